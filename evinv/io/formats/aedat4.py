@@ -1,0 +1,121 @@
+"""AEDAT 4, as iniVation's DV software writes it."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from evinv.io.source import (
+    STANDARD_GRAVITY,
+    Block,
+    Frames,
+    Imu,
+    ReadOptions,
+    Source,
+    regroup,
+    require,
+)
+
+_SIGNATURE_BYTES = 14
+
+
+class Aedat4(Source):
+    format = "AEDAT 4"
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        super().__init__(path, options)
+        self._path = path
+        self._aedat = require("aedat", "aedat", f"{path}: AEDAT 4")
+        self._packet_count = self._count_whole_packets()
+        self._streams = streams = self._aedat.Decoder(path).id_to_stream()
+        cameras = self._ids("events")
+        if not cameras:
+            kinds = sorted({stream["type"] for stream in streams.values()})
+            raise self.error(f"it has no stream of events, only: {', '.join(kinds)}")
+        self._events = int(self.choose_stream([str(number) for number in cameras]))
+        self._camera_number = cameras.index(self._events)
+        self.size = (streams[self._events]["height"], streams[self._events]["width"])
+        self._frame_reader: Iterator[tuple[int, Any]] = iter(())
+        self._next_frame = 0
+
+    def _count_whole_packets(self) -> int:
+        """Follow the packets' lengths: the decoder takes a cut for the end, or stops at it."""
+        length = self._path.stat().st_size
+        with self._path.open("rb") as stream:
+            stream.seek(_SIGNATURE_BYTES)
+            header_bytes = int.from_bytes(stream.read(4), "little")
+            position = _SIGNATURE_BYTES + 4 + header_bytes
+            if position > length:
+                raise self.error(f"truncated at byte {length}, inside the header")
+            table = _table_position(stream.read(header_bytes))
+            count = 0
+            while position < (table if table >= 0 else length):
+                stream.seek(position + 4)
+                end = position + 8 + int.from_bytes(stream.read(4), "little")
+                if end > length:
+                    self.damaged(f"truncated at byte {length}, in the packet at byte {position}")
+                    break
+                position, count = end, count + 1
+        return count
+
+    def _ids(self, kind: str) -> list[int]:
+        return sorted(number for number, stream in self._streams.items() if stream["type"] == kind)
+
+    def _companion(self, kind: str) -> int | None:
+        """The stream of frames or IMU samples that belongs to the chosen camera."""
+        ids = self._ids(kind)
+        return ids[min(self._camera_number, len(ids) - 1)] if ids else None
+
+    def _packets(self) -> Iterator[dict[str, Any]]:
+        packets = zip(range(self._packet_count), self._aedat.Decoder(self._path), strict=False)
+        return (packet for _, packet in self.guarded(packets))
+
+    def blocks(self) -> Iterator[Block]:
+        arrays = (p["events"] for p in self._packets() if p["stream_id"] == self._events)
+        return regroup(Block(a["t"], a["x"], a["y"], a["on"]) for a in arrays)
+
+    @cached_property
+    def _side_data(self) -> tuple[list[int], list[np.ndarray]]:
+        """Frame timestamps and IMU packets, from one pass."""
+        frames, imus = self._companion("frame"), self._companion("imus")
+        stamps, samples = [], []
+        for packet in () if frames is None and imus is None else self._packets():
+            if packet["stream_id"] == frames:
+                stamps.append(packet["frame"]["t"])
+            elif packet["stream_id"] == imus:
+                samples.append(packet["imus"])
+        return stamps, samples
+
+    def frames(self) -> Frames | None:
+        return Frames(np.array(self._side_data[0], np.float64) / 1e6, self._load_frame)
+
+    def _load_frame(self, index: int) -> np.ndarray:
+        if not 0 < self._next_frame <= index:
+            stream = self._companion("frame")
+            self._frame_reader = enumerate(p for p in self._packets() if p["stream_id"] == stream)
+        self._next_frame = index + 1
+        pixels = next(p for number, p in self._frame_reader if number == index)["frame"]["pixels"]
+        return pixels[..., :3] if pixels.ndim == 3 else pixels
+
+    def imu(self) -> Imu | None:
+        if not self._side_data[1]:
+            return None
+        samples = np.concatenate(self._side_data[1])
+        g, degrees = (
+            np.stack([samples[f"{sensor}_{axis}"] for axis in "xyz"], 1).astype(np.float64)
+            for sensor in ("accelerometer", "gyroscope")
+        )
+        return Imu(samples["t"] / 1e6, g * STANDARD_GRAVITY, np.radians(degrees))
+
+
+def _table_position(header: bytes) -> int:
+    """Where the packets end, or -1 if unknown: the second field of a FlatBuffers table."""
+    (table,) = struct.unpack_from("<I", header)
+    fields = table - struct.unpack_from("<i", header, table)[0]
+    length, _, _, field = struct.unpack_from("<4H", header, fields)
+    return struct.unpack_from("<q", header, table + field)[0] if length >= 8 and field else -1

@@ -1,0 +1,203 @@
+"""Work out how a text file spells its events, from its first lines."""
+
+from __future__ import annotations
+
+import csv
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from evinv.io.decoding import COMMENT, decode
+from evinv.io.infer import (
+    infer_columns,
+    named_columns,
+    role_of_name,
+    settle_time_unit,
+    stated_columns,
+    unit_in_name,
+)
+from evinv.io.source import Source
+
+WORDS = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
+_DELIMITERS = (";", "\t", ",", "|", " ")
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.ASCII)
+# Two or more groups of three digits cannot be a decimal fraction.
+_GROUPED = re.compile(r"\d{1,3}([,.' \u00a0\u202f])\d{3}(\1\d{3})+", re.ASCII)
+_SAMPLE_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """The layout of a text file's rows."""
+
+    first_line: int = 0  # How many lines precede the events.
+    delimiter: str = " "  # A space stands for any run of blanks.
+    decimal: str = "."
+    fields: int = 4
+    columns: tuple[int, ...] = (0, 1, 2, 3)  # Where t, x, y and p are.
+    size: tuple[int, int] | None = None
+    time_unit: str = "s"
+
+    def parse(self, line: str) -> tuple[float, ...] | None:
+        """``t, x, y, p`` of one line, or None if it is blank. Raises ValueError on a bad row."""
+        fields = split(line, self.delimiter)
+        if not fields:
+            return None
+        if not max(self.columns) < len(fields) <= self.fields:
+            raise ValueError(f"expected {self.fields} fields, found {len(fields)}")
+        values = tuple(to_number(fields[column]) for column in self.columns)
+        for name, value, column in zip("txyp", values, self.columns, strict=True):
+            if not math.isfinite(value) or (name != "p" and fields[column].lower() in WORDS):
+                raise ValueError(f"{name} is not a finite number")
+        if values[3] not in (-1, 0, 1):
+            raise ValueError("polarity must be 0, 1, -1, true or false")
+        return values
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """A line's fields, without comments, quotes, padding and empty fields at the end."""
+    line = COMMENT.sub("", line).strip("\ufeff\x1a\r\n")
+    if delimiter == " ":
+        return line.replace('"', " ").split()
+    try:
+        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error as error:
+        raise ValueError(str(error)) from None
+    fields = [field.strip() for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def to_number(field: str) -> float:
+    """The field's value, or NaN if it has none.
+
+    >>> [to_number(field) for field in ("0,5", "TRUE", "1e-3", "4.599.001", "x")]
+    [0.5, 1.0, 0.001, 4599001.0, nan]
+    """
+    field = field.lower().replace("\u2212", "-")
+    if _NUMBER.fullmatch(field):
+        return float(field.replace(",", "."))
+    if _GROUPED.fullmatch(field):
+        return float(re.sub(r"\D", "", field))
+    return WORDS.get(field, math.nan)
+
+
+def _count_numbers(line: str, delimiter: str) -> int:
+    try:
+        return sum(not math.isnan(to_number(field)) for field in split(line, delimiter))
+    except ValueError:
+        return 0
+
+
+def sniff(source: Source, head: list[bytes]) -> Dialect:
+    """The dialect of a file that starts with these lines."""
+    lines = [decode(line).rstrip("\r\n") for line in head[:_SAMPLE_ROWS]]
+    first = next(
+        (
+            n
+            for n, line in enumerate(lines)
+            if any(_count_numbers(line, d) >= 4 for d in _DELIMITERS)
+        ),
+        len(lines),
+    )
+    opening = lines[first : first + 20]
+    delimiter = max(_DELIMITERS, key=lambda d: sum(_count_numbers(s, d) >= 4 for s in opening))
+    # A broken first row is an error to report, not a title to skip.
+    while first and _is_broken_row(lines[first - 1], delimiter):
+        first -= 1
+    size = _stated_size(lines[:first])
+    names = _header(lines[:first], delimiter if opening else None)
+    if not opening:
+        if first < len(lines) or (
+            any(COMMENT.sub("", s).strip() for s in lines) and not (size or names)
+        ):
+            shown = next(n for n, s in enumerate(lines) if COMMENT.sub("", s).strip())
+            raise source.error(
+                f"no rows of events (t x y p) were found; line {shown + 1} is {lines[shown][:60]!r}"
+            )
+        return Dialect(first_line=first, size=size)
+
+    rows = [split(s, delimiter) for s in lines[first:] if _count_numbers(s, delimiter) >= 4]
+    count = Counter(map(len, rows)).most_common(1)[0][0]
+    rows = [row for row in rows if len(row) == count]
+    sample = np.array([[to_number(field) for field in row] for row in rows])
+    columns = stated_columns(source, count)
+    if columns is None and names:
+        columns = named_columns(names)
+        if columns is None or max(columns) >= count or len(names) < count:
+            raise source.error(
+                f"the header {' '.join(names)[:80]!r} does not name t, x, y and p once each for "
+                f"rows of {count} fields; give their order with --columns"
+            )
+    columns = columns or infer_columns(source, sample)
+    named_unit = next((unit_in_name(name) for name in names if role_of_name(name) == "t"), None)
+    unit = settle_time_unit(source, _sample_times(head, first, delimiter, columns[0]), named_unit)
+    if titles := sum(bool(COMMENT.sub("", s).strip(" \t,;")) for s in lines[:first]):
+        source.note(f"read {titles} lines of header; the events start at line {first + 1}")
+    decimal = "," if any("," in row[c] for row in rows[:200] for c in columns) else "."
+    return Dialect(first, delimiter, decimal, max(count, len(names)), columns, size, unit)
+
+
+def _sample_times(head: list[bytes], first: int, delimiter: str, column: int) -> np.ndarray:
+    """Timestamps of the first rows. More rows than the columns need: a rate takes time to show."""
+    mark = None if delimiter == " " else delimiter.encode()
+    try:
+        return np.array([float(line.split(mark)[column]) for line in head[first:]])
+    except (ValueError, IndexError):
+        lines = (decode(line) for line in head[first:])
+        rows = (split(line, delimiter) for line in lines if _count_numbers(line, delimiter) >= 4)
+        return np.array([to_number(row[column]) for row in rows if len(row) > column])
+
+
+def _is_broken_row(line: str, delimiter: str) -> bool:
+    return _count_numbers(line, delimiter) == 3 or (
+        _count_numbers(line, delimiter) == 2
+        and len(split(line, delimiter)) > 2
+        and not math.isnan(to_number(split(line, delimiter)[0]))
+    )
+
+
+def _stated_size(lines: list[str]) -> tuple[int, int] | None:
+    """``(H, W)`` from a line ``width height``, or from a comment that names both."""
+    for line in lines:
+        if pair := re.fullmatch(
+            r'[\s"]*(\d{1,9})(?:\.0*)?[\s,;x"]+(\d{1,9})(?:\.0*)?[\s,;"]*', line
+        ):
+            return int(pair[2]), int(pair[1])
+    text = "\n".join(lines).lower()
+    if pair := re.search(r"(?:geometry|resolution|size)\W+(\d{1,9}) ?x ?(\d{1,9})\b", text):
+        return int(pair[2]), int(pair[1])
+    sides = [re.search(rf"\b{side}[ :=]+(\d{{1,9}})\b", text) for side in ("height", "width")]
+    return (int(sides[0][1]), int(sides[1][1])) if sides[0] and sides[1] else None
+
+
+def _header(lines: list[str], delimiter: str | None) -> list[str]:
+    """The column names in the last line that has some. A header may be written as a comment."""
+    for line in reversed(lines):
+        bare = re.sub(r"(?i)^\s*(#+|%+|//)?\s*((columns|format|fields)\s*:)?", "", line)
+        for mark in dict.fromkeys((delimiter or " ", *_DELIMITERS)):
+            if mark == " ":
+                names = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", bare)
+            else:
+                names = [
+                    name.strip(' "')
+                    for name in (line if bare == line.lstrip() else bare).rstrip(mark).split(mark)
+                ]
+            known = sum(role_of_name(name) is not None for name in names)
+            if len(names) >= 4 and known >= 3 and (bare == line.lstrip() or len(names) == 4):
+                return _fill_in(names)
+    return []
+
+
+def _fill_in(names: list[str]) -> list[str]:
+    """Among four columns, three known names settle the fourth."""
+    roles = [role_of_name(name) for name in names]
+    missing = [role for role in "txyp" if role not in roles]
+    if len(names) == 4 and len(missing) == 1 and None in roles:
+        unknown = roles.index(None)
+        names[unknown] = f"{missing[0]} [{names[unknown]}]"
+    return names

@@ -1,0 +1,235 @@
+"""Column order, time unit and sensor size, for files that do not state them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from evinv.io.limits import MAX_SIDE
+from evinv.io.source import Source
+
+# (H, W), smallest first.
+KNOWN_SENSORS = (
+    (128, 128),
+    (180, 240),
+    (240, 304),
+    (240, 320),
+    (260, 346),
+    (320, 320),
+    (360, 480),
+    (480, 640),
+    (720, 1280),
+    (800, 1280),
+    (960, 1280),
+)
+_ORDERS = ("txyp", "xypt", "xytp", "tpxy", "ptxy", "pxyt")
+_NAMES = {
+    "t": r"t|ts|times?|time ?stamps?|stamps?",
+    "x": r"xs?|col|column|x ?(pos|position|coord|coordinate|addr|address)|(pos|pixel) ?x",
+    "y": r"ys?|row|y ?(pos|position|coord|coordinate|addr|address)|(pos|pixel) ?y",
+    "p": r"ps?|pols?|polarity|polarities|on|sign|is ?increase",
+}
+_UNITS = {
+    "s": r"s|secs?|seconds?",
+    "ms": r"ms|msecs?|millis|milliseconds?",
+    "us": r"[u\u00b5\u03bc](s|secs?)|micros|microseconds?",
+    "ns": r"ns|nsecs?|nanos|nanoseconds?",
+}
+# Fewer events say nothing about a rate.
+_ENOUGH_EVENTS = 200
+
+
+def _words(name: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
+    return [word for word in re.findall(r"[^\W_]+", spaced) if word not in ("event", "events")]
+
+
+def unit_in_name(name: str) -> str | None:
+    """The unit in a column's name.
+
+    >>> unit_in_name("Time [ms]"), unit_in_name("t_us"), unit_in_name("ts")
+    ('ms', 'us', None)
+    """
+    words = _words(name)
+    return next((u for u, form in _UNITS.items() for w in words if re.fullmatch(form, w)), None)
+
+
+def role_of_name(name: str) -> str | None:
+    """Which of t, x, y and p a column's name stands for.
+
+    >>> role_of_name("Timestamp (us)"), role_of_name("POLARITY"), role_of_name("index")
+    ('t', 'p', None)
+    """
+    words = _words(re.sub(r"[(\[].*", "", name))
+    bare = " ".join(w for w in words if w not in ("px", "in") and not unit_in_name(w))
+    if not bare and unit_in_name(name):
+        return "t"
+    return next((role for role, form in _NAMES.items() if re.fullmatch(form, bare)), None)
+
+
+def named_columns(names: Sequence[str]) -> tuple[int, ...] | None:
+    """The positions of t, x, y and p among the names, if each occurs once."""
+    roles = [role_of_name(name) for name in names]
+    if any(roles.count(role) != 1 for role in "txyp"):
+        return None
+    return tuple(roles.index(role) for role in "txyp")
+
+
+def stated_columns(source: Source, count: int) -> tuple[int, ...] | None:
+    """The positions of t, x, y and p that the user gave for a table of ``count`` columns."""
+    text = source.options.columns
+    if text is None:
+        return None
+    names = re.split(r"[,\s]+", text.strip()) if re.search(r"[,\s]", text) else list(text)
+    positions = named_columns(names)
+    if positions is None or len(names) > count:
+        raise source.error(
+            f"--columns {text} must name t, x, y and p once each among the file's {count} "
+            "columns, with _ for one to skip"
+        )
+    return positions
+
+
+def infer_columns(source: Source, sample: np.ndarray) -> tuple[int, ...]:
+    """The positions of t, x, y and p in the first rows ``(N, 4)`` of a table without names."""
+    if sample.shape[1] != 4:
+        raise source.error(
+            f"it has {sample.shape[1]} unnamed columns, and an event has 4; "
+            "name them with --columns, such as --columns _,t,x,y,p"
+        )
+    lag = max(1, len(sample) // 10)
+    binary = np.isin(sample, (-1, 0, 1)).mean(0)
+    rising = (sample[lag:] >= sample[:-lag]).mean(0) if len(sample) > 1 else np.ones(4)
+    fractional = (sample != np.rint(sample)).mean(0) > 0.2
+    on_sensor = (np.abs(sample) < MAX_SIDE).mean(0) >= 0.5
+
+    def evidence(order: str) -> tuple[bool, ...]:
+        t, x, y, p = map(order.index, "txyp")
+        possible = binary[p] >= 0.5 and on_sensor[x] and on_sensor[y]
+        return (
+            bool(possible),
+            binary[p] >= binary.max() - 0.1,
+            bool(fractional[t] or not fractional.any()),
+            rising[t] >= 0.75,
+        )
+
+    best = max(map(evidence, _ORDERS))
+    orders = [order for order in _ORDERS if evidence(order) == best]
+    order, spelled = orders[0], " ".join(orders[0])
+    doubtful = len(orders) > 1
+    if not best[0] or not any(best[2:]) or (doubtful and (order != "txyp" or not best[3])):
+        raise source.error(
+            "the column order cannot be told from the values; give it with --columns, "
+            "such as --columns t,x,y,p"
+        )
+    source.note(
+        f"columns {'assumed' if doubtful else 'inferred'} to be {spelled}; --columns overrides",
+        warn=doubtful or order != "txyp",
+    )
+    return tuple(map(order.index, "txyp"))
+
+
+def settle_time_unit(source: Source, sample: np.ndarray, stated: str | None = None) -> str:
+    """The user's unit, or the file's, or the one that the first timestamps make plausible."""
+    if known := source.options.time_unit or stated:
+        return known
+    units = _plausible_units(np.sort(sample[np.isfinite(sample)].astype(np.float64)))
+    if len(units) > 1:
+        raise source.error(
+            f"the time unit cannot be told: it could be {' or '.join(units)}; "
+            "give it with --time-unit"
+        )
+    source.note(f"time unit inferred to be {units[0]}; --time-unit overrides", units[0] != "s")
+    return units[0]
+
+
+def _plausible_units(t: np.ndarray) -> tuple[str, ...]:
+    """Cameras tick in microseconds and give between thousands and 10^8 events a second."""
+    if not len(t) or not t.any():
+        return ("s",)
+    trim = len(t) // 50
+    t = t[trim : len(t) - trim]
+    middle, span = abs(t[len(t) // 2]), t[-1] - t[0]
+    density = len(t) / span if span else 0.0
+    steps = np.diff(t)
+    # Evenly spaced times come from a formula, not from a camera, and have no telling rate.
+    telling = len(t) >= _ENOUGH_EVENTS and np.ptp(steps) > 0.01 * steps.max()
+
+    def on_grid(step: float) -> bool:
+        return bool((np.abs(t / step - np.rint(t / step)) < 0.01).mean() > 0.9)
+
+    if middle >= 1e17:
+        return ("ns",)
+    if (span < 0.5 and (t != np.rint(t)).any()) or not on_grid(1):
+        if telling and span >= 5 and middle < 9e8 and on_grid(1e-3) and density < 2e4:
+            return ("ms",) if density < 5e3 else ("s", "ms")
+        if middle >= 1e11:
+            return ("ms",) if middle < 1e14 else ("us",)
+        return ("s", "ms", "us") if telling and span > 3600 and density < 20 else ("s",)
+    if middle >= 9e14:
+        return ("us",)
+    if on_grid(1e3):
+        if telling and span >= 5e6 and density < 2e-2:
+            return ("ns",) if density < 5e-3 else ("us", "ns")
+        return ("us", "ns") if span > 6e7 and not telling else ("us",)
+    if 9e11 < middle < 4.2e12 and density > 0.05:
+        return ("ms",)
+    if telling and density > 60:
+        return ("ms", "us") if density < 150 else ("ms",) if density < 2e4 else ("s", "ms")
+    if telling and span >= 5e6 and density < 5e-3:
+        return ("ns",) if density < 2e-5 else ("us", "ns")
+    return ("us",)
+
+
+def settle_size(source: Source, rows: np.ndarray, columns: np.ndarray) -> tuple[int, int]:
+    """The sensor's ``(H, W)``, given how many events each row and column has."""
+    extent = (_extent(rows, 0), _extent(columns, 1))
+
+    def fits(size: tuple[int, int]) -> bool:
+        return extent[0] <= size[0] and extent[1] <= size[1]
+
+    if source.size is not None:
+        height, width = source.size
+        if source.size_may_be_swapped and not fits(source.size) and fits((width, height)):
+            source.note(
+                f"the header's size is read as height then width, {height}x{width}, because "
+                "the events fit only that way; --size WxH overrides",
+                warn=True,
+            )
+            return width, height
+        return source.size
+    if not rows.any():
+        raise source.error("it holds no events, so its sensor size cannot be told; give --size WxH")
+    size, reason, sure = extent, "the extent of the events", source.is_cropped
+    for sensor in () if source.is_cropped else filter(fits, KNOWN_SENSORS):
+        if (lens := source.camera) and max(
+            abs(lens.cy / sensor[0] - 0.5), abs(lens.cx / sensor[1] - 0.5)
+        ) < 0.15:
+            size, reason, sure = sensor, "the events and the calibration's centre", True
+            break
+        if min(extent[0] / sensor[0], extent[1] / sensor[1]) >= 0.95:
+            size, reason = sensor, f"a known sensor that events up to {extent[1]}x{extent[0]} fill"
+            break
+    if extent[::-1] in KNOWN_SENSORS and extent not in KNOWN_SENSORS:
+        reason += " (x and y may be swapped: see --columns)"
+    source.note(
+        f"sensor size inferred to be {size[1]}x{size[0]} from {reason}; --size WxH overrides",
+        warn=not sure,
+    )
+    return size
+
+
+def _extent(counts: np.ndarray, axis: int) -> int:
+    """One past the last used coordinate, not counting a few strays beyond a wide gap."""
+    used = np.flatnonzero(counts)
+    if not len(used):
+        return 1
+    total = counts.sum()
+    ends = used[:-1] + 1
+    beyond = total - np.cumsum(counts[used])[:-1]
+    at_known_edge = np.isin(ends, [sensor[axis] for sensor in KNOWN_SENSORS])
+    wide = (used[1:] > 1.5 * ends + 16) | (at_known_edge & (used[1:] > ends + 8))
+    cuts = ends[wide & (beyond <= max(3, total // 1000)) & (total >= 100)]
+    return int(cuts[0] if len(cuts) else used[-1] + 1)

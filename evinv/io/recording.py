@@ -1,0 +1,241 @@
+"""One lazy view of a recording, whatever its format. Only reading events imports torch."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypedDict
+
+import numpy as np
+
+from evinv.camera import Camera
+from evinv.errors import InputError
+from evinv.io.detect import open_source
+from evinv.io.repair import within
+from evinv.io.source import Block, Frames, Imu, ReadOptions, blame
+from evinv.io.timeline import Scanned, Timeline, open_indexed
+
+if TYPE_CHECKING:
+    from evinv.events import Events
+
+
+class Summary(TypedDict):
+    """What a pass over a whole recording finds. ``evinv info --json`` prints it."""
+
+    path: str
+    format: str
+    events: int
+    positive: int
+    dropped: int
+    width: int
+    height: int
+    t_first: float | None
+    t_last: float | None
+    time_unit: str
+    frames: int
+    imu_samples: int
+    calibration: dict[str, float] | None
+    notes: list[str]
+
+
+def open_recording(
+    path: str | Path,
+    size: tuple[int, int] | None = None,
+    *,
+    time_unit: str | None = None,
+    columns: str | None = None,
+    stream: str | None = None,
+    calibration: Camera | str | Path | None = None,
+    salvage: bool = False,
+) -> Recording:
+    """Open a file or a dataset's folder. Its format is recognised by its content.
+
+    Args:
+        size: The sensor's ``(H, W)``, where the file does not state it or states it wrongly.
+        time_unit: ``"s"``, ``"ms"``, ``"us"`` or ``"ns"``, for text, arrays and HDF5.
+        columns: The order of a table's columns, such as ``"x,y,p,t"``, with ``_`` to skip one.
+        stream: Which camera or topic to read, in a file that holds several.
+        calibration: The lens, or a file with ``fx fy cx cy k1 k2 p1 p2 k3``.
+        salvage: Warn about a truncated end or bad rows and keep the rest, instead of raising.
+    """
+    return Recording(path, ReadOptions(size, time_unit, columns, stream, calibration, salvage))
+
+
+class Recording:
+    """Events in time order, read on demand. :func:`open_recording` makes one.
+
+    Times are seconds on the recording's clock, and ranges are half-open. A format without an
+    index is passed over once, when it is first needed; memory does not grow with the file.
+    A recording can be shared between threads, and pickled for worker processes.
+    """
+
+    def __init__(self, path: str | Path, options: ReadOptions) -> None:
+        self.path = Path(path)
+        self._options = options
+        self._lock = threading.RLock()
+        self._index: Timeline | None = None
+        with blame(self.path):
+            self._source = open_source(self.path, options)
+
+    def _timeline(
+        self, keep_all: bool = False, progress: Callable[[int], object] | None = None
+    ) -> Timeline:
+        with self._lock, blame(self.path):
+            if self._index is None:
+                self._index = open_indexed(self._source)
+            if self._index is None:
+                self._index = Scanned(self._source, keep_all, progress)
+            return self._index
+
+    def prepare(self, progress: Callable[[int], object] | None = None) -> None:
+        """Build the index now. ``progress`` is called with each number of events passed over."""
+        self._timeline(progress=progress)
+
+    @property
+    def format(self) -> str:
+        return self._source.format
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """The sensor's ``(H, W)``."""
+        return self._timeline().size
+
+    @property
+    def camera(self) -> Camera | None:
+        return self._source.camera
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What has been inferred or repaired, in words."""
+        self._timeline()
+        return tuple(self._source.notes)
+
+    def __len__(self) -> int:
+        return len(self._timeline())
+
+    @cached_property
+    def t_first(self) -> float:
+        """The time of the first event."""
+        return self.time_at(0)
+
+    @cached_property
+    def t_last(self) -> float:
+        """The time of the last event."""
+        return self.time_at(-1)
+
+    def index_at(self, t: float) -> int:
+        """The number of events before a time, which is the index of the first at or after it."""
+        if math.isnan(t):
+            raise InputError("a time must be a number, not NaN")
+        with self._lock, blame(self.path):
+            return self._timeline().index_at(float(t))
+
+    def time_at(self, index: int) -> float:
+        """The time of an event. A negative index counts from the end."""
+        count = len(self)
+        if not -count <= index < count:
+            raise InputError(f"{self.path}: there is no event {index}: it holds {count} events")
+        with self._lock, blame(self.path):
+            return self._timeline().time_at(int(index) % count)
+
+    def read(self, start: float | None = None, end: float | None = None) -> Events:
+        """The events with ``start <= t < end``; by default, all."""
+        if start is not None and end is not None and end < start:
+            raise InputError(f"a time range must not end ({end}) before it starts ({start})")
+        with self._lock:
+            # What the first pass decodes need not be decoded again if all of it is wanted.
+            timeline = self._timeline(keep_all=start is None and end is None)
+            first = 0 if start is None else self.index_at(start)
+            events = self.read_count(first, len(self) if end is None else self.index_at(end))
+            timeline.limit_cache()
+        return events
+
+    def read_count(self, first: int, stop: int) -> Events:
+        """The events with ``first <= index < stop``, cut to those that exist."""
+        import torch
+
+        from evinv.events import Events
+
+        with self._lock, blame(self.path):
+            timeline = self._timeline()
+            pieces = timeline.pieces(max(int(first), 0), min(int(stop), len(timeline)))
+            # Joining copies, so that callers cannot write into the cache.
+            block = within(Block.join([Block.join([]), *pieces]), timeline.size)
+        t, x, y, p = map(torch.from_numpy, block)
+        return Events(t, x, y, p, timeline.size, camera=self.camera)
+
+    def chunks(self, n: int = 1 << 18) -> Iterator[Events]:
+        """The whole recording, ``n`` events at a time."""
+        if n < 1:
+            raise InputError(f"a chunk must hold at least one event, not {n}")
+        return (self.read_count(first, first + n) for first in range(0, len(self), n))
+
+    @cached_property
+    def _frames(self) -> Frames | None:
+        with self._lock, blame(self.path):
+            return self._source.frames()
+
+    @property
+    def frame_times(self) -> np.ndarray:
+        """The times of the camera's own frames, ``(F,)``; empty if it has none."""
+        return np.empty(0) if self._frames is None else self._frames.times
+
+    def frame(self, index: int) -> np.ndarray:
+        """One of the camera's frames as it is stored: ``(H, W)``, or ``(H, W, 3)`` in RGB."""
+        count = len(self.frame_times)
+        if self._frames is None or not -count <= index < count:
+            raise InputError(f"{self.path}: there is no frame {index}: it holds {count} frames")
+        with self._lock, blame(self.path, f" at frame {index}"):
+            image = self._frames.load(int(index) % count)
+        return image[..., 0] if image.ndim == 3 and image.shape[2] == 1 else image
+
+    @cached_property
+    def imu(self) -> Imu | None:
+        """Accelerometer and gyroscope samples in SI units, if there are any."""
+        with self._lock, blame(self.path):
+            return self._source.imu()
+
+    def summary(self, progress: Callable[[int], object] | None = None) -> Summary:
+        """Exact counts, from a pass over every event."""
+        with self._lock, blame(self.path):
+            scan = self._index
+            if not isinstance(scan, Scanned):
+                scan = Scanned(self._source, progress=progress)
+            if self._index is None:
+                self._index = scan
+        count = len(scan)
+        return Summary(
+            path=str(self.path),
+            format=self.format,
+            events=count,
+            positive=scan.positive,
+            dropped=scan.damage.outside + scan.damage.stray,
+            width=scan.size[1],
+            height=scan.size[0],
+            t_first=scan.time_at(0) if count else None,
+            t_last=scan.time_at(count - 1) if count else None,
+            time_unit=self._source.time_unit,
+            frames=len(self.frame_times),
+            imu_samples=0 if self.imu is None else len(self.imu.t),
+            calibration=None if self.camera is None else dict(vars(self.camera)),
+            notes=list(self.notes),
+        )
+
+    def close(self) -> None:
+        """Release the files that the reader holds open."""
+        self._source.close()
+
+    def __enter__(self) -> Recording:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Recording, (self.path, self._options)
+
+    def __repr__(self) -> str:
+        return f"Recording({str(self.path)!r}, format={self.format!r})"
