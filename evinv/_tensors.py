@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Collection
 from contextlib import AbstractContextManager
 
 import torch
@@ -67,3 +68,44 @@ def pixel_grid(size: tuple[int, int], like: Tensor) -> Tensor:
     """The coordinates of every pixel centre, ``(1, 2, H, W)``, x then y."""
     rows, columns = (torch.arange(n, device=like.device, dtype=like.dtype) for n in size)
     return torch.stack(torch.meshgrid(columns, rows, indexing="xy")).unsqueeze(0)
+
+
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    """Each sample's inner product, with dimensions kept so that it broadcasts."""
+    return (first * second).sum(tuple(range(1, first.ndim)), keepdim=True)
+
+
+def safe_norm(vectors: Tensor, floor: float) -> Tensor:
+    """The length over dimension 1, at least ``floor``, with a finite gradient at zero."""
+    return vectors.square().sum(1, keepdim=True).clamp(min=floor**2).sqrt()
+
+
+def per_sample(value: Tensor | float, like: Tensor) -> Tensor | float:
+    """A number as it is, or one value per sample shaped to broadcast over ``(B, C, H, W)``."""
+    if not isinstance(value, Tensor):
+        return value
+    if value.numel() not in (1, like.shape[0]):
+        raise InputError(f"expected one value or {like.shape[0]}, not shape {tuple(value.shape)}")
+    return value.to(like).reshape(-1, 1, 1, 1)
+
+
+def pad_zeros(
+    image: Tensor, left: int = 0, right: int = 0, top: int = 0, bottom: int = 0
+) -> Tensor:
+    """Zeros around the last two dimensions."""
+    return torch.nn.functional.pad(image, (left, right, top, bottom))
+
+
+def check_choice(name: str, value: str, choices: Collection[str]) -> str:
+    """The value, if it is one of the choices."""
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return value
+
+
+def hold(module: torch.nn.Module, name: str, value: Tensor | float) -> None:
+    """Keep a number, a parameter or another tensor on a module, each in its proper way."""
+    if isinstance(value, Tensor) and not isinstance(value, torch.nn.Parameter):
+        module.register_buffer(name, value)
+    else:
+        setattr(module, name, value)

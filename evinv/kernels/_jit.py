@@ -1,0 +1,24 @@
+"""How the kernels are compiled, and how tensors reach them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from torch import Tensor
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first call. Kernels are serial and release the GIL."""
+    options = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # No folder is writable: compile in every process instead.
+        return numba.njit(**options)(function)
+
+
+def array(tensor: Tensor) -> np.ndarray:
+    """A contiguous view where possible, so that each kernel is compiled for one layout only."""
+    return tensor.detach().contiguous().numpy()

@@ -1,0 +1,45 @@
+"""Warnings for input that gives a finite image, but not a meaningful one."""
+
+from __future__ import annotations
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from evinv._tensors import has_values
+from evinv.errors import EvinvWarning, InputError
+from evinv.events import Events
+from evinv.iwe import polarity_counts
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, EvinvWarning, stacklevel=3)
+
+
+def diagnose(events: Events, displacement: Tensor, t_ref: Tensor) -> None:
+    """Name the packets that cannot give a good image. This waits for the device once."""
+    if not has_values(displacement):
+        return
+    on, off = (count.detach() for count in polarity_counts(events))
+    start, end = events.window()
+    reach = displacement.detach().abs().amax((1, 2, 3))
+    columns = (on, off, reach, start, end, t_ref.detach())
+    rows = torch.stack([column.double() for column in columns], 1).tolist()
+    for index, (on_sum, off_sum, pixels, first, last, time) in enumerate(rows):
+        name = "the packet" if len(rows) == 1 else f"packet {index}"
+        if on_sum + off_sum == 0:
+            warn(f"{name} has no events: its image is flat")
+            continue
+        slack = last - first + 1e-6
+        if not first - slack <= time <= last + slack:
+            raise InputError(
+                f"t_ref = {time:.6f} s is far outside {name}, which spans {first:.6f} to "
+                f"{last:.6f} s: give it on the events' own clock"
+            )
+        if min(on_sum, off_sum) <= 1e-6 * (on_sum + off_sum):
+            warn(f"{name} has events of one polarity only: its image will be a ramp")
+        if pixels < 1e-3:
+            warn(f"the flow is zero over {name}: without motion, its image is flat")
+        elif pixels > 2 * max(displacement.shape[2:]):
+            warn(f"the flow moves {name} by {pixels:.0f} pixels: is it in pixels per second?")

@@ -1,0 +1,125 @@
+"""What one window of events says about the image, and the data term that follows from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from evinv._tensors import pixel_grid
+from evinv.events import Events
+from evinv.iwe import (
+    STILL,
+    blur,
+    image_of_warped_events,
+    normalize_iwe,
+    splat,
+    time_in_view,
+    to_fine_grid,
+    upsample,
+)
+from evinv.operators import DirectionalDerivative, LinearOperator
+from evinv.operators.directional import flow_direction
+from evinv.pipelines.formulation import Formulation
+from evinv.solvers import DataTerm, GradientData, LeastSquares
+
+_COVERAGE_INSTANTS = 16
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The equations ``iwe = -displacement . grad(l)``, in pixels of the output.
+
+    Attributes:
+        iwe: ``(B, 1, H, W)``, in units of log brightness.
+        displacement: ``(B, 2, H, W)``: how far the scene moved while it was watched.
+    """
+
+    iwe: Tensor
+    displacement: Tensor
+    scale: int = 1
+
+    @property
+    def niwe(self) -> Tensor:
+        return normalize_iwe(self.iwe, self.displacement)
+
+    def data_term(self, formulation: Formulation, layout: str = "stencil") -> DataTerm:
+        """``1/2 w (niwe - D l)^2`` with the formulation's weights and pull."""
+        squared = self.displacement.square().sum(1, keepdim=True)
+        softened = squared + (formulation.slow * self.scale) ** 2 + STILL**2
+        data: DataTerm
+        if formulation.stencil == "centred" and layout == "stencil":
+            weighted = self.displacement / softened
+            information = outer(self.displacement, weighted)
+            data = GradientData(information, weighted * -self.iwe, scale=self.scale)
+        else:
+            stencil = DirectionalDerivative(self.displacement, formulation.stencil)
+            operator: LinearOperator = stencil if layout == "stencil" else stencil.sparse(layout)
+            direction = flow_direction(self.displacement.detach())
+            weight, centred = squared / softened, formulation.stencil != "two_point"
+            data = LeastSquares(operator, self.niwe, weight, direction, self.scale, centred)
+        return data.pulled(formulation.mean_pull / self.scale**2)
+
+
+def outer(first: Tensor, second: Tensor) -> Tensor:
+    """The xx, xy and yy entries of the outer product of two parallel vector fields."""
+    return torch.cat([first[:, :1] * second, first[:, 1:] * second[:, 1:]], 1)
+
+
+def coverage(travel: Tensor, lead: Tensor, sensitive: Tensor, scale: int, sigma: float) -> Tensor:
+    """How densely the sensor's pixels swept each output pixel, 1 on average.
+
+    On a finer grid, or behind a colour filter, the pixels leave tracks with gaps between them.
+
+    Args:
+        travel: ``(B, 2, H, W)`` sensor pixels moved over the window.
+        lead: ``(B,)``: the share of the window that lies before the reference time.
+        sensitive: ``(H, W)`` weights of the sensor's pixels.
+    """
+    height, width = travel.shape[-2:]
+    grid = pixel_grid((height, width), travel)
+    # Each pixel is sampled at its own instants, so that fast motion does not alias.
+    phase = (grid[:, :1] * 0.7548777 + grid[:, 1:] * 0.5698403).frac()
+    share = (sensitive * scale**2 / _COVERAGE_INSTANTS).flatten().expand(len(travel), -1)
+    total = travel.new_zeros(())
+    for instant in range(_COVERAGE_INSTANTS):
+        elapsed = (phase + instant) / _COVERAGE_INSTANTS - lead.reshape(-1, 1, 1, 1)
+        x, y = to_fine_grid(grid - elapsed * travel, scale).flatten(2).unbind(1)
+        total = total + splat(x, y, share, (height * scale, width * scale))
+    return blur(total, sigma)
+
+
+def measure(
+    events: Events,
+    flow: Tensor,
+    acceleration: Tensor | None,
+    t_ref: Tensor,
+    threshold: Tensor | float,
+    formulation: Formulation,
+    scale: int = 1,
+    sensitive: Tensor | None = None,
+) -> Measurement:
+    """Warp a batch of events to ``t_ref``. ``sensitive`` is as for :func:`coverage`."""
+    sigma = formulation.blur * scale**0.5
+    iwe = image_of_warped_events(
+        events, flow, t_ref, acceleration, threshold=threshold, sigma=sigma, scale=scale
+    )
+    start, end = events.window()
+    before, after = (
+        seconds.to(flow.dtype).reshape(-1, 1, 1, 1) for seconds in (t_ref - start, end - t_ref)
+    )
+    # Signed events add up to the net displacement, whatever path was taken.
+    if acceleration is not None:
+        flow = flow + acceleration * ((after - before) / 2)
+    duration = before + after
+    if not formulation.time_in_view:
+        displacement = upsample(flow * (duration * scale), scale)
+    elif scale == 1 and sensitive is None:
+        displacement = flow * time_in_view(flow, before, after)
+    else:
+        sensitive = flow.new_ones(events.size) if sensitive is None else sensitive
+        lead = before / duration.clamp(min=1e-12)
+        seen = coverage(flow * duration, lead, sensitive, scale, sigma)
+        displacement = upsample(flow * (duration * scale), scale) * seen
+    return Measurement(iwe, displacement, scale)

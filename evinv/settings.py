@@ -1,0 +1,112 @@
+"""How a recording is to be reconstructed, in plain values. Importing this does not load torch."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from evinv.errors import InputError
+
+__all__ = ["Settings"]
+
+PRIORS = ("none", "tikhonov", "tv", "beltrami", "cnn")
+MODES = ("video", "causal", "independent")
+BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
+MAX_SCALE = 8
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of ``evinv reconstruct``.
+
+    Attributes:
+        prior: One of ``PRIORS``. By default ``cnn``, but ``tv`` for the paper's preset and
+            ``tikhonov`` if ``fast``.
+        weight: The prior's weight; by default its own.
+        denoiser: The path of a DRUNet or FFDNet checkpoint, to run as a plug-and-play prior.
+        preset: ``default`` or ``paper``.
+        mode: ``video`` fuses windows before and after each frame, ``causal`` only those before,
+            and ``independent`` none. By default ``video``, but ``independent`` for the paper's
+            preset, layers, the Laplacian path and given flow.
+        fast: Trade some quality for speed.
+        window_events, window_seconds: The length of a window. By default it adapts.
+        past_only: End independent windows at their frame's time, instead of centring them.
+        motion: A motion model's name.
+        gyroscope: Take the motion from the recording's gyroscope and calibration.
+        threshold: The contrast threshold; by default the preset's.
+        filter_noise: Remove hot pixels and background noise. By default on, but off for the
+            paper's preset.
+        scale: Super-resolution factor.
+        rectify: Undo the lens distortion.
+        bayer: The colour filter's pattern, for colour output.
+        layers: Split the scene into this many moving layers.
+        laplacian: Go through a Laplacian estimated by a network, which needs no flow.
+    """
+
+    prior: str | None = None
+    weight: float | None = None
+    denoiser: str | None = None
+    preset: str = "default"
+    mode: str | None = None
+    fast: bool = False
+    window_events: int | None = None
+    window_seconds: float | None = None
+    past_only: bool = False
+    motion: str = "auto"
+    gyroscope: bool = False
+    threshold: float | None = None
+    filter_noise: bool | None = None
+    scale: int = 1
+    rectify: bool = False
+    bayer: str | None = None
+    layers: int | None = None
+    laplacian: bool = False
+
+    def __post_init__(self) -> None:
+        for name, choices in (
+            ("prior", PRIORS),
+            ("preset", ("default", "paper")),
+            ("mode", MODES),
+            ("bayer", BAYER_PATTERNS),
+        ):
+            value = getattr(self, name)
+            if value is not None and value not in choices:
+                raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+        for name in ("window_events", "window_seconds", "threshold", "layers"):
+            value = getattr(self, name)
+            if value is not None and not 0 < value < math.inf:
+                raise InputError(f"{name} must be positive, not {value}")
+        if self.weight is not None and not 0 <= self.weight < math.inf:
+            raise InputError(f"weight must be zero or positive, not {self.weight}")
+        if not 1 <= self.scale <= MAX_SCALE:
+            raise InputError(f"scale must be from 1 to {MAX_SCALE}, not {self.scale}")
+        fused = self.mode in ("video", "causal")
+        for clash, message in (
+            (self.window_events and self.window_seconds, "give a window in events or in seconds"),
+            (self.denoiser and self.prior not in (None, "cnn"), "a denoiser needs the cnn prior"),
+            (fused and self.preset == "paper", "the paper's preset has independent windows only"),
+            (fused and self.layers, "layers have independent windows only"),
+            (fused and self.laplacian, "the Laplacian path has independent windows only"),
+            (self.past_only and self.mode == "video", "video from past events is mode causal"),
+            (self.layers and (self.bayer or self.laplacian), "layers are grey and need flow"),
+            (self.gyroscope and (self.layers or self.laplacian), "that path uses no gyroscope"),
+            (self.laplacian and (self.bayer or self.scale > 1), "a Laplacian is grey, at scale 1"),
+        ):
+            if clash:
+                raise InputError(f"these settings do not go together: {message}")
+
+    @property
+    def effective_prior(self) -> str:
+        if self.prior is not None or self.denoiser:
+            return self.prior or "cnn"
+        if self.preset == "paper":
+            return "tv"
+        return "tikhonov" if self.fast else "tv"
+
+    @property
+    def effective_mode(self) -> str:
+        if self.mode is not None:
+            return self.mode
+        if self.preset == "paper" or self.layers or self.laplacian or self.past_only:
+            return "independent"
+        return "video"

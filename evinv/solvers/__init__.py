@@ -1,0 +1,18 @@
+"""Quadratic data terms, and the iterations that minimise them."""
+
+from evinv.solvers.admm import ADMM
+from evinv.solvers.cg import ConjugateGradient, LinearSolve, Status
+from evinv.solvers.data import DataTerm, GradientData, LaplacianData, LeastSquares
+from evinv.solvers.preconditioner import SpectralPreconditioner
+
+__all__ = [
+    "ADMM",
+    "ConjugateGradient",
+    "DataTerm",
+    "GradientData",
+    "LaplacianData",
+    "LeastSquares",
+    "LinearSolve",
+    "SpectralPreconditioner",
+    "Status",
+]
