@@ -1,0 +1,91 @@
+"""Motion from events alone, by contrast maximisation."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from evinv._tensors import full_precision
+from evinv.errors import InputError
+from evinv.events import Events
+from evinv.motion.confidence import confidence
+from evinv.motion.models import GLOBAL_MODELS, model_bases
+from evinv.motion.packet import make_packet
+from evinv.motion.parametric import best_parameters, fit_global
+from evinv.motion.result import MODELS, Motion
+from evinv.motion.tiles import TileGrid
+
+CHOICES = ("auto", "global", *MODELS)
+
+
+def _check_model(model: str) -> None:
+    if model not in CHOICES:
+        raise InputError(f"the motion model must be one of {', '.join(CHOICES)}, not {model!r}")
+
+
+def estimate_motion(
+    events: Events,
+    t_ref: Tensor | float | None = None,
+    *,
+    model: str = "auto",
+    time_varying: bool = False,
+    fast: bool = False,
+) -> Motion:
+    """The motion along which each packet's events line up best. See :class:`MotionEstimator`."""
+    _check_model(model)
+    events = events.batched()
+    with torch.no_grad(), full_precision(events.x):
+        t_ref = events.reference_time(t_ref)
+        packet = make_packet(events, time_varying)
+        grid = TileGrid.for_sensor(events.size)
+        bases = model_bases(grid, events.cameras, packet.x)
+        fit, chosen = fit_global(packet, grid, bases, model, fast)
+        rates = packet.rates(t_ref)
+
+        angular_velocity = None
+        if model == "rotation" or None not in events.cameras:
+            turns = bases[:, GLOBAL_MODELS.index("rotation"), :3]
+            angles = best_parameters(turns, fit.nodes, fit.evidence)
+            angular_velocity = (rates @ angles)[:, 0].to(events.dtype)
+
+        nodes = (rates @ fit.nodes.flatten(2)).view_as(fit.nodes).to(packet.x.dtype)
+        flow, *acceleration = (grid.resample(field).to(events.dtype) for field in nodes.unbind(1))
+        return Motion(
+            flow=flow,
+            confidence=confidence(packet, grid, fit).to(events.dtype),
+            t_ref=t_ref,
+            acceleration=acceleration[0] if acceleration else None,
+            angular_velocity=angular_velocity,
+            model_index=chosen,
+        )
+
+
+class MotionEstimator(nn.Module):
+    """Estimates each packet's motion from its events. The result carries no gradient.
+
+    Args:
+        model: ``"translation"``, ``"rotation"``, ``"affine"``, ``"homography"`` or ``"dense"``;
+            ``"global"`` for the best of the first four; ``"auto"`` for the best of all. Rotation
+            and homography act through the lens in ``events.cameras``, where there is one.
+        time_varying: Also fit an acceleration.
+        fast: Take fewer steps on coarser images, and leave dense flow out of ``"auto"``.
+
+    >>> from evinv.simulate import example
+    >>> motion = MotionEstimator()(example("translation", speed=60).events)
+    >>> motion.models, round(motion.flow.norm(dim=1).mean().item(), -1)
+    (['translation'], 60.0)
+    """
+
+    def __init__(self, model: str = "auto", *, time_varying: bool = False, fast: bool = False):
+        super().__init__()
+        _check_model(model)
+        self.model, self.time_varying, self.fast = model, time_varying, fast
+
+    def forward(self, events: Events, t_ref: Tensor | float | None = None) -> Motion:
+        """The motion at ``t_ref``, which is by default the middle of each window."""
+        return estimate_motion(
+            events, t_ref, model=self.model, time_varying=self.time_varying, fast=self.fast
+        )
+
+    def extra_repr(self) -> str:
+        return f"{self.model!r}, time_varying={self.time_varying}, fast={self.fast}"

@@ -1,0 +1,142 @@
+"""Events in the form that the motion estimators work on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from evinv.events import Events
+
+# A few stragglers, this many deviations from the mean time, do not lengthen the window.
+_LONGEST_HALF_WINDOW = 2.0
+_SHORTEST_SPREAD = 1e-9
+
+
+@dataclass(frozen=True)
+class Packet:
+    """A batch of events whose time is expanded in orthonormal polynomials.
+
+    A point's path is ``sum_k phase_k(t) * coefficient_k``. The first phase is the time with mean 0
+    and variance 1; the second, if the motion may vary, is the parabola orthogonal to it. With
+    these, one curvature matrix serves velocity and acceleration, and the two do not interact.
+    """
+
+    x: Tensor  # (B, N)
+    y: Tensor  # (B, N)
+    weight: Tensor  # (B, N), signed, at most 1 in size, 0 for padding
+    phase: Tensor  # (B, order, N)
+    landmarks: Tensor  # (B, 3, order): the phases at the start, the reference time and the end
+    mean_time: Tensor  # (B,) seconds, float64
+    spread: Tensor  # (B,) seconds, float64: the standard deviation of the times
+    parabola: Tensor  # (B, 2), float64: the second phase is this times (first, first^2), shifted
+    size: tuple[int, int]
+
+    @property
+    def order(self) -> int:
+        return self.phase.shape[1]
+
+    @property
+    def length(self) -> Tensor:
+        """``(B,)``: the window's duration in units of the first phase."""
+        return self.landmarks[:, 2, 0] - self.landmarks[:, 0, 0]
+
+    def steady(self) -> Packet:
+        """Without the second phase."""
+        if self.order == 1:
+            return self
+        return replace(self, phase=self.phase[:, :1], landmarks=self.landmarks[..., :1])
+
+    def thinned(self, stride: int) -> Packet:
+        """Every ``stride``-th event."""
+        names = ("x", "y", "weight", "phase")
+        return replace(self, **{k: getattr(self, k)[..., ::stride].contiguous() for k in names})
+
+    def referred_to(self, share: float) -> Packet:
+        """With the reference moved towards the window's start (-1) or its end (1)."""
+        start, middle, end = self.landmarks.unbind(1)
+        moved = middle.lerp(end if share > 0 else start, abs(share))
+        return replace(self, landmarks=torch.stack([start, moved, end], 1))
+
+    def rates(self, t_ref: Tensor) -> Tensor:
+        """``(B, order, order)``: takes coefficients to velocity and acceleration at ``t_ref``."""
+        per_second = 1 / self.spread
+        if self.order == 1:
+            return per_second[:, None, None]
+        linear, square = self.parabola.unbind(1)
+        slope = linear + 2 * square * (t_ref - self.mean_time) * per_second
+        entries = [torch.ones_like(slope), slope, torch.zeros_like(slope), 2 * square * per_second]
+        return (torch.stack(entries, 1) * per_second[:, None]).unflatten(1, (2, 2))
+
+
+def make_packet(events: Events, time_varying: bool = False) -> Packet:
+    """Normalise a batch's times and weights, and mute its hot pixels."""
+    height, width = events.size
+    columns = [events.t, events.x, events.y, events.signed_weight]
+    if events.valid is not None:
+        columns = [torch.where(events.valid, column, 0) for column in columns]
+    if events.t.shape[1] == 0:
+        columns = [pad(column, (0, 1)) for column in columns]
+    t, x, y, weight = (column.detach() for column in columns)
+    dtype = torch.float64 if x.dtype == torch.float64 else torch.float32
+    x, y = x.to(dtype).clamp(0, width - 1), y.to(dtype).clamp(0, height - 1)
+    weight = weight.to(dtype)
+    if events.weight is not None:
+        weight = weight / weight.abs().amax(1, keepdim=True).clamp(min=1e-30)
+    weight = weight * _hot_pixel_discount(x, y, weight.abs(), events.size)
+
+    share = weight.abs().double()
+    share = share / share.sum(1, keepdim=True).clamp(min=1e-30)
+
+    def mean(values: Tensor) -> Tensor:
+        return torch.linalg.vecdot(share, values).unsqueeze(1)
+
+    # The sum is taken about one of the events, so that an epoch clock costs no precision.
+    origin = t.gather(1, share.argmax(1, keepdim=True))
+    t = t - origin
+    centre = mean(t)
+    t = t - centre
+    spread = mean(t * t).sqrt()
+    instantaneous = spread < _SHORTEST_SPREAD
+    spread = spread.masked_fill(instantaneous, 1)
+    time = t * share.sign() / spread
+    ends = torch.cat([time.amin(1, True), torch.zeros_like(spread), time.amax(1, True)], 1)
+    ends = ends.clamp(-_LONGEST_HALF_WINDOW, _LONGEST_HALF_WINDOW)
+    phases, landmarks = [time], [ends]
+    parabola = spread.new_zeros(len(t), 2)
+    if time_varying:
+        square = time * time
+        skew = mean(square * time)
+        gain = (mean(square * square) - skew * skew - 1).clamp(min=0.05).rsqrt()
+        phases.append((square - skew * time - 1) * gain)
+        landmarks.append((ends * ends - skew * ends - 1) * gain)
+        parabola = torch.cat([-skew * gain, gain], 1)
+    return Packet(
+        x=x.contiguous(),
+        y=y.contiguous(),
+        weight=(weight * ~instantaneous).contiguous(),
+        phase=torch.stack([phase.to(dtype) for phase in phases], 1),
+        landmarks=torch.stack(landmarks, 2).to(dtype),
+        mean_time=(origin + centre).squeeze(1),
+        spread=spread.squeeze(1),
+        parabola=parabola,
+        size=events.size,
+    )
+
+
+def _hot_pixel_discount(x: Tensor, y: Tensor, mass: Tensor, size: tuple[int, int]) -> Tensor:
+    """``(B, N)``: below 1 where a pixel fires far more than its eight neighbours together.
+
+    Such a pixel is perfectly sharp at zero flow, and would outvote the scene. An edge, however
+    thin, also fires the pixels along it.
+    """
+    height, width = size
+    pixel = ((y + 0.5).int() * width + (x + 0.5).int()).long()
+    counts = mass.new_zeros(len(x), height * width).scatter_add_(1, pixel, mass.sign())
+    padded = pad(counts.unflatten(1, size), (1, 1, 1, 1))
+    rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
+    block = (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]).flatten(1)
+    allowed = (block - counts).mul_(0.5).add_(2)
+    return allowed.div_(counts).clamp_(max=1).gather(1, pixel)
