@@ -41,6 +41,10 @@ def open_bytes(file: Location) -> Iterator[IO[bytes]]:
         yield cast(IO[bytes], gzip.GzipFile(fileobj=stream)) if compressed else stream
 
 
+def stored_bytes(file: Location) -> int:
+    return file.stat().st_size if isinstance(file, Path) else file.root.getinfo(file.at).file_size
+
+
 def wide_encoding(head: bytes) -> str | None:
     """UTF-16 or UTF-32, if the first bytes say so. In all else, digits are ASCII."""
     for mark, encoding in _MARKS:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict
@@ -20,6 +22,8 @@ from evinv.io.timeline import Scanned, Timeline, open_indexed
 
 if TYPE_CHECKING:
     from evinv.events import Events
+
+_EVENTS_AHEAD = 1 << 18
 
 
 class Summary(TypedDict):
@@ -77,6 +81,8 @@ class Recording:
         self._options = options
         self._lock = threading.RLock()
         self._index: Timeline | None = None
+        self._reader: ThreadPoolExecutor | None = None
+        self._wanted_next = 0
         with blame(self.path):
             self._source = open_source(self.path, options)
 
@@ -164,8 +170,31 @@ class Recording:
             pieces = timeline.pieces(max(int(first), 0), min(int(stop), len(timeline)))
             # Joining copies, so that callers cannot write into the cache.
             block = within(Block.join([Block.join([]), *pieces]), timeline.size)
+            if self._reader is not None:
+                self._wanted_next = int(stop)
+                self._reader.submit(self._load_ahead, int(stop))
         t, x, y, p = map(torch.from_numpy, block)
         return Events(t, x, y, p, timeline.size, camera=self.camera)
+
+    @contextlib.contextmanager
+    def reading_ahead(self) -> Iterator[None]:
+        """Inside this context, each read has a thread decode the events that follow it."""
+        self._reader = reader = ThreadPoolExecutor(1)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._reader = None
+            reader.shutdown(cancel_futures=True)
+
+    def _load_ahead(self, first: int) -> None:
+        """Fill the cache. A damaged block raises again when it is really read."""
+        timeline = self._timeline()
+        pieces = timeline.pieces(max(first, 0), min(first + _EVENTS_AHEAD, len(timeline)))
+        while first == self._wanted_next:
+            with self._lock:
+                if next(pieces, None) is None:
+                    return
 
     def chunks(self, n: int = 1 << 18) -> Iterator[Events]:
         """The whole recording, ``n`` events at a time."""

@@ -70,7 +70,7 @@ def repair(
     An event whose time cannot be trusted keeps its place, with a neighbour's time and x = NaN.
     """
     with np.errstate(all="ignore"):
-        x, y = (column.astype(np.float32, order="C") for column in (block.x, block.y))
+        x, y = (np.ascontiguousarray(column, np.float32) for column in (block.x, block.y))
         polarity = _polarity(source, block.p, first_row)
         if not len(x):
             return Block(np.empty(0), x, y, polarity), clock
@@ -82,7 +82,7 @@ def repair(
                 raise source.error(f"event {first_row} and those after it have no finite time")
             if stray.any():
                 damage.stray += int(stray.sum())
-                x[stray] = np.nan
+                x = np.where(stray, np.float32("nan"), x)
                 trusted = np.where(stray, stray.argmin(), np.arange(len(t)))
                 t = t[np.maximum.accumulate(trusted)]
             _check_for_reset(source, t, first_row)
@@ -115,7 +115,8 @@ def _polarity(source: Source, stored: np.ndarray, first_row: int) -> np.ndarray:
                 f"event {first_row + row} has polarity {stored[row]}, which is none of "
                 "0, 1 and -1; if the columns are in another order, give --columns"
             )
-    return stored > 0
+        return stored > 0
+    return stored
 
 
 def _unwrap(

@@ -10,8 +10,6 @@ from pathlib import Path
 from evinv.errors import InputError
 from evinv.io.detect import is_recording_folder, resembles_recording
 
-# The record that a run leaves in each folder of results.
-RESULT_MARKER = "evinv.json"
 # Ground truth that datasets keep beside their recordings.
 _NOT_INPUT = ("reference", "annotations", "caltech101_annotations", "__macosx")
 
@@ -44,7 +42,7 @@ def find_recordings(paths: Iterable[str | Path]) -> dict[str, Path]:
 
 
 def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
-    if folder.resolve() in visited or (folder / RESULT_MARKER).exists():
+    if folder.resolve() in visited:
         return
     visited.add(folder.resolve())
     try:
@@ -55,7 +53,7 @@ def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
     if is_recording:
         yield folder
     for entry in entries:
-        if entry.name.startswith("."):
+        if entry.name.startswith((".", "log_brightness_")):  # Hidden, or an earlier result.
             continue
         if entry.is_dir():
             if entry.name.lower() not in _NOT_INPUT:

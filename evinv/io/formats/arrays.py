@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from evinv.io.decoding import Location, decode
+from evinv.io.decoding import Location, decode, stored_bytes
 from evinv.io.formats.columns import Array, Columns
 from evinv.io.infer import role_of_name
 from evinv.io.source import TICKS_PER_SECOND, Frames, ReadOptions, Source, blame
@@ -39,11 +39,7 @@ class StoredArray:
         self._check_length()
 
     def _check_length(self) -> None:
-        file = self._file
-        if isinstance(file, Path):
-            stored = file.stat().st_size
-        else:
-            stored = file.root.getinfo(file.at).file_size
+        file, stored = self._file, stored_bytes(self._file)
         needed = self._offset + math.prod(self.shape) * self.dtype.itemsize
         if stored < needed:
             message = f"{file.name} is truncated at byte {stored} of {needed}"

@@ -26,7 +26,7 @@ _DELIMITERS = (";", "\t", ",", "|", " ")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.ASCII)
 # Two or more groups of three digits cannot be a decimal fraction.
 _GROUPED = re.compile(r"\d{1,3}([,.' \u00a0\u202f])\d{3}(\1\d{3})+", re.ASCII)
-_SAMPLE_ROWS = 2000
+_SAMPLE_ROWS = 500
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,12 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evinv.io.decoding import GZIP_MAGIC, Location, decode, open_bytes, wide_encoding
-from evinv.io.formats.dialect import WORDS, Dialect, sniff
+from evinv.io.background import ahead
+from evinv.io.decoding import GZIP_MAGIC, Location, decode, open_bytes, stored_bytes, wide_encoding
+from evinv.io.formats.dialect import Dialect, sniff
 from evinv.io.source import Block, ReadOptions, Source
 
 PIECE_BYTES = 1 << 20
 _HEAD_LINES = 20_000
+_MOST_THREADS = 4
+# From this size on, the compiled parser wins back the time that it takes to load.
+LARGE_BYTES = 1 << 24
 
 
 class _Piece(NamedTuple):
@@ -36,6 +41,7 @@ class Text(Source):
         with open_bytes(file) as stream:
             self._encoding = wide_encoding(stream.read(512))
         self._can_seek = isinstance(file, Path) and not compressed and not self._encoding
+        self._is_large = stored_bytes(file) * (4 if compressed else 1) >= LARGE_BYTES
         self._spans: dict[int, tuple[int, int]] = {}
         head = next(self._pieces(0), _Piece(0, b"")).data.splitlines(keepends=True)[:_HEAD_LINES]
         self._dialect = sniff(self, head)
@@ -72,9 +78,11 @@ class Text(Source):
                     return
 
     def blocks(self) -> Iterator[Block]:
-        for number, piece in enumerate(self._pieces(self._start)):
+        threads = min(os.cpu_count() or 1, _MOST_THREADS) if self._is_large else 1
+        parsing = ahead(self._parse_in_bulk, self._pieces(self._start), threads, threads)
+        for number, (piece, call) in enumerate(parsing):
             self._spans[number] = (piece.offset, len(piece.data))
-            yield self._parse(piece)
+            yield call.result() or self._parse_by_line(piece)
         if len(self._skipped) > 1:
             self.note(f"skipped {len(self._skipped)} bad rows in all", warn=True)
 
@@ -84,17 +92,19 @@ class Text(Source):
         offset, length = self._spans[number]
         with self._file.open("rb") as stream:
             stream.seek(offset)
-            return self._parse(_Piece(offset, stream.read(length)))
+            piece = _Piece(offset, stream.read(length))
+        return self._parse_in_bulk(piece) or self._parse_by_line(piece)
 
-    def _parse(self, piece: _Piece) -> Block:
-        """By the fastest of three ways that takes the piece. The last defines what is valid."""
-        return (
-            _parse_regular(piece.data, self._dialect)
-            or _parse_regular(_tidy(piece.data, self._dialect), self._dialect)
-            or self._parse_by_line(piece)
-        )
+    def _parse_in_bulk(self, piece: _Piece) -> Block | None:
+        block = None if self._is_large else _parse_with_numpy(piece.data, self._dialect)
+        if block is None and (self._is_large or piece.offset > PIECE_BYTES):
+            from evinv.io.formats.text_kernel import parse_compiled
+
+            return parse_compiled(piece.data, self._dialect)
+        return block
 
     def _parse_by_line(self, piece: _Piece) -> Block:
+        """The slow way, which defines what is valid and finds the bad line."""
         rows, offset = [], piece.offset
         for stored in piece.data.splitlines(keepends=True):
             line = decode(stored).rstrip("\r\n")
@@ -118,48 +128,23 @@ class Text(Source):
         return lines
 
 
-def _tidy(data: bytes, dialect: Dialect) -> bytes:
-    """Remove comments, padding and words for polarity, which Arrow's reader does not take."""
-    data = data.replace(b"\r", b"\n").lower()
-    if b"#" in data or b"%" in data or b"//" in data:
-        data = re.sub(rb"(#|%|//).*", b"", data)
-    if dialect.delimiter == " ":
-        data = data.replace(b"\t", b" ")
-        while b"  " in data:
-            data = data.replace(b"  ", b" ")
-        data = data.replace(b"\n ", b"\n").lstrip(b" ")
-    mark = dialect.delimiter.encode()
-    data = (data + b"\n").replace(mark + b"\n", b"\n")
-    if dialect.columns[3] == dialect.fields - 1:
-        for word, value in WORDS.items():
-            data = data.replace(mark + word.encode() + b"\n", mark + b"%d\n" % value)
-    return data
-
-
-def _parse_regular(data: bytes, dialect: Dialect) -> Block | None:
-    """The events of lines that are all plain rows of numbers, or None."""
-    import pyarrow as pa
-    from pyarrow import csv
-
-    names = [str(column) for column in range(dialect.fields)]
-    wanted = [names[column] for column in dialect.columns]
-    # Columns that are not converted could hide a comment mark.
-    if dialect.fields > 4 and (b"#" in data or b"%" in data or b"//" in data):
-        return None
+def _parse_with_numpy(data: bytes, dialect: Dialect) -> Block | None:
+    """The events in whole lines of text, or None if a line is not plainly valid."""
+    if dialect.decimal != dialect.delimiter:
+        data = data.replace(dialect.decimal.encode(), b".")
+    if not re.search(rb"(?m)^[^#\n]*\d", data):
+        return None  # NumPy would warn that there are no rows.
     try:
-        table = csv.read_csv(
-            pa.BufferReader(data),
-            csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
-            csv.ParseOptions(delimiter=dialect.delimiter, quote_char=b'"' in data and '"'),
-            csv.ConvertOptions(
-                column_types=dict(zip(wanted, [pa.float64(), *[pa.float32()] * 3], strict=True)),
-                include_columns=wanted,
-                decimal_point=dialect.decimal,
-                null_values=[],
-            ),
+        table = np.loadtxt(
+            data.splitlines(),
+            delimiter=None if dialect.delimiter == " " else dialect.delimiter,
+            quotechar='"' if b'"' in data else None,
+            encoding="latin-1",
+            ndmin=2,
         )
-    except pa.ArrowInvalid:
+    except ValueError:
         return None
-    block = Block(*(column.to_numpy() for column in table.columns))
-    finite = all(np.isfinite(column).all() for column in block[:3])
-    return block if finite and ((block.p == 0) | (np.abs(block.p) == 1)).all() else None
+    if table.shape[1] != dialect.fields or not np.isfinite(table).all():
+        return None
+    block = Block(*table.T[list(dialect.columns)])
+    return block if ((block.p == 0) | (np.abs(block.p) == 1)).all() else None
