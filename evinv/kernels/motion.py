@@ -1,18 +1,38 @@
-"""Fused CPU form of :func:`evinv.motion.tiles.tile_sums`, which defines what it computes."""
+"""Fused CPU forms of the inner loops of motion estimation, for one packet at a time.
+
+:mod:`evinv.motion.packet` and :mod:`evinv.motion.tiles` define what they compute. Indices are
+unsigned, which spares Numba its test for negative ones, and callers allocate all scratch space,
+which keeps compilation short.
+"""
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
-from numba import float32, uint32
-from numpy.typing import NDArray
+from numba import float32, int32, uintp
 
 from evinv.kernels._jit import kernel
 
-Array = NDArray[np.float32]
+Array = np.ndarray
 
-_ZERO, _ONE, _THREE = np.float32(0), np.float32(1), np.float32(3)
-# Unsigned indices spare Numba its test for negative ones.
-_NEXT = np.uint32(1)
+_ZERO, _HALF, _ONE, _TWO, _THREE = (np.float32(value) for value in (0, 0.5, 1, 2, 3))
+_1, _2, _3, _4, _5, _6, _7 = (np.uintp(offset) for offset in range(1, 8))
+
+
+@kernel
+def mute_hot_pixels(pixels: Array, weight: Array, stride: np.uintp, counts: Array) -> None:
+    """Scale ``weight`` in place. ``counts`` is a zeroed, flat image with a margin of one pixel."""
+    for i in range(len(pixels)):
+        counts[uintp(pixels[i])] += float32(weight[i] != 0)
+    for i in range(len(pixels)):
+        pixel = uintp(pixels[i])
+        above, below = pixel - stride, pixel + stride
+        around = counts[pixel - _1] + counts[pixel + _1] + counts[above] + counts[below]
+        around += counts[above - _1] + counts[above + _1] + counts[below - _1] + counts[below + _1]
+        allowed = around * _HALF + _TWO
+        if allowed < counts[pixel]:
+            weight[i] *= allowed / counts[pixel]
 
 
 @kernel
@@ -23,114 +43,160 @@ def splat_moments(
     phase: Array,
     reference: Array,
     nodes: Array,
+    node_stride: np.uintp,
     per_spacing: np.float32,
     per_cell: np.float32,
+    width: int,
+    cell_of: Array,
+    fractions: Array,
     images: Array,
 ) -> None:
-    """Warp one packet by the paths at ``nodes`` and add its moments in time to ``images``."""
+    """Warp events and add their moments in time to ``images`` ``(1 + order, height * width)``.
+
+    ``nodes`` is flat, with the four coefficients of a node together: x and y for each phase.
+    ``cell_of`` ``(N,)`` and ``fractions`` ``(2, N)`` are scratch. Finding all cells before adding
+    to any keeps the additions from waiting for the interpolation.
+    """
     curved = len(phase) > 1
-    bend = len(phase) - 1
-    straight_reference, bent_reference = reference[0], reference[bend]
-    last_y, last_x = float32(images.shape[1] - 1), float32(images.shape[2] - 1)
+    times, bends = phase[0], phase[len(phase) - 1]
+    time_reference, bend_reference = reference[0], reference[len(phase) - 1]
+    last_y, last_x = float32(images.shape[1] // width - 1), float32(width - 1)
     for i in range(len(x)):
-        value = weight[i]
-        if value == 0:
-            continue
         node_x, node_y = x[i] * per_spacing, y[i] * per_spacing
-        left, top = uint32(node_x), uint32(node_y)
-        right, bottom = left + _NEXT, top + _NEXT
-        a, b = node_x - float32(left), node_y - float32(top)
+        column, row = int32(node_x), int32(node_y)
+        a, b = node_x - float32(column), node_y - float32(row)
+        top = (uintp(row) * node_stride + uintp(column)) * _4
+        bottom = top + node_stride * _4
         w11 = a * b
         w01, w10 = a - w11, b - w11
         w00 = _ONE - a - w10
-        u = w00 * nodes[0, 0, top, left] + w01 * nodes[0, 0, top, right]
-        u += w10 * nodes[0, 0, bottom, left] + w11 * nodes[0, 0, bottom, right]
-        v = w00 * nodes[0, 1, top, left] + w01 * nodes[0, 1, top, right]
-        v += w10 * nodes[0, 1, bottom, left] + w11 * nodes[0, 1, bottom, right]
-        now, bent = phase[0, i], phase[bend, i]
-        at_x = x[i] + (straight_reference - now) * u
-        at_y = y[i] + (straight_reference - now) * v
+        time, bend = times[i], bends[i]
+        u = w00 * nodes[top] + w01 * nodes[top + _4]
+        u += w10 * nodes[bottom] + w11 * nodes[bottom + _4]
+        v = w00 * nodes[top + _1] + w01 * nodes[top + _5]
+        v += w10 * nodes[bottom + _1] + w11 * nodes[bottom + _5]
+        at_x, at_y = x[i] + (time_reference - time) * u, y[i] + (time_reference - time) * v
         if curved:
-            u = w00 * nodes[1, 0, top, left] + w01 * nodes[1, 0, top, right]
-            u += w10 * nodes[1, 0, bottom, left] + w11 * nodes[1, 0, bottom, right]
-            v = w00 * nodes[1, 1, top, left] + w01 * nodes[1, 1, top, right]
-            v += w10 * nodes[1, 1, bottom, left] + w11 * nodes[1, 1, bottom, right]
-            at_x += (bent_reference - bent) * u
-            at_y += (bent_reference - bent) * v
+            u = w00 * nodes[top + _2] + w01 * nodes[top + _6]
+            u += w10 * nodes[bottom + _2] + w11 * nodes[bottom + _6]
+            v = w00 * nodes[top + _3] + w01 * nodes[top + _7]
+            v += w10 * nodes[bottom + _3] + w11 * nodes[bottom + _7]
+            at_x, at_y = at_x + (bend_reference - bend) * u, at_y + (bend_reference - bend) * v
         at_x, at_y = at_x * per_cell + _ONE, at_y * per_cell + _ONE
-        if not (at_x >= 0 and at_x < last_x and at_y >= 0 and at_y < last_y):
-            continue
-        left, top = uint32(at_x), uint32(at_y)
-        right, bottom = left + _NEXT, top + _NEXT
-        a, b = at_x - float32(left), at_y - float32(top)
-        w11 = a * b * value
-        w01, w10 = a * value - w11, b * value - w11
-        w00 = value - a * value - w10
-        images[0, top, left] += w00
-        images[0, top, right] += w01
-        images[0, bottom, left] += w10
-        images[0, bottom, right] += w11
-        images[1, top, left] += w00 * now
-        images[1, top, right] += w01 * now
-        images[1, bottom, left] += w10 * now
-        images[1, bottom, right] += w11 * now
-        if curved:
-            images[2, top, left] += w00 * bent
-            images[2, top, right] += w01 * bent
-            images[2, bottom, left] += w10 * bent
-            images[2, bottom, right] += w11 * bent
+        inside = (at_x >= _ZERO) & (at_x < last_x) & (at_y >= _ZERO) & (at_y < last_y)
+        column, row = int32(at_x), int32(at_y)
+        cell_of[i] = row * width + column if inside else -1
+        fractions[0, i], fractions[1, i] = at_x - float32(column), at_y - float32(row)
+    plain, timed, bent = images[0], images[1], images[len(phase)]
+    for i in range(len(x)):
+        if cell_of[i] >= 0:
+            top = uintp(cell_of[i])
+            bottom = top + uintp(width)
+            w01, w10 = fractions[0, i] * weight[i], fractions[1, i] * weight[i]
+            w11 = w01 * fractions[1, i]
+            w00, w01, w10 = weight[i] - w01 - w10 + w11, w01 - w11, w10 - w11
+            time, bend = times[i], bends[i]
+            plain[top] += w00
+            plain[top + _1] += w01
+            plain[bottom] += w10
+            plain[bottom + _1] += w11
+            timed[top] += w00 * time
+            timed[top + _1] += w01 * time
+            timed[bottom] += w10 * time
+            timed[bottom + _1] += w11 * time
+            if curved:
+                bent[top] += w00 * bend
+                bent[top + _1] += w01 * bend
+                bent[bottom] += w10 * bend
+                bent[bottom + _1] += w11 * bend
 
 
 @kernel
-def sum_tiles(
-    images: Array,
-    row_share: Array,
-    column_share: Array,
-    cells: int,
-    rows: Array,
-    columns: Array,
-    sums: Array,
-) -> None:
+def furthest_travel(landmarks: Array, nodes: Array, limits: Array) -> None:
+    """Raise ``limits`` to how far points leave by the left, top, right and bottom borders."""
+    order, _, rows, columns = nodes.shape
+    for side in range(4):
+        axis, far = side % 2, side // 2
+        for along in range(columns if axis else rows):
+            row = far * (rows - 1) if axis else along
+            column = along if axis else far * (columns - 1)
+            for end in range(3):
+                travel = _ZERO
+                for k in range(order):
+                    travel += (landmarks[end, k] - landmarks[1, k]) * nodes[k, axis, row, column]
+                travel = travel if far else -travel
+                if travel > limits[side]:
+                    limits[side] = travel
+
+
+@kernel
+def sum_tiles(images: Array, view: Array, cells: int, rows: Array, sums: Array) -> None:
     """Add the products of the filtered moments to ``sums``, in tiles of ``cells`` squared.
 
-    ``rows`` ``(channels + 1, 3, width)`` and ``columns`` ``(len(sums), width)`` are zeroed scratch.
+    ``view`` holds the left, top, right and bottom of the cells in view. ``rows`` is zeroed scratch
+    as wide as the images, with 3 rows per image, 2 more, and one per channel of ``sums``.
     """
     channels, height, width = images.shape[0], images.shape[1] - 3, images.shape[2] - 3
+    smooth = 3 * channels
+    step, totals = smooth + 1, smooth + 2
     for row in range(height):
-        share = row_share[row]
-        for c in range(channels):
+        share = view[3] - float32(row)
+        share = share if share < float32(row) - view[1] else float32(row) - view[1]
+        share = _ONE if share > _ONE else share
+        for c in range(channels if share > 0 else 0):
             for j in range(width + 3):
                 p, q = images[c, row, j], images[c, row + 1, j]
                 r, s = images[c, row + 2, j], images[c, row + 3, j]
-                rows[channels, 0, j] = p + s + _THREE * (q + r)
-                rows[channels, 1, j] = r + s - p - q
+                rows[smooth, j] = (p + s + _THREE * (q + r)) * float32(1 / 64)
+                rows[step, j] = (r + s - p - q) * float32(1 / 32)
             for j in range(width):
-                p, q = rows[channels, 0, j], rows[channels, 0, j + 1]
-                r, s = rows[channels, 0, j + 2], rows[channels, 0, j + 3]
-                rows[c, 0, j] = (p + s + _THREE * (q + r)) * float32(1 / 64)
-                rows[c, 1, j] = (r + s - p - q) * float32(1 / 32)
+                p, q = rows[smooth, j], rows[smooth, j + 1]
+                r, s = rows[smooth, j + 2], rows[smooth, j + 3]
+                rows[3 * c, j] = p + s + _THREE * (q + r)
+                rows[3 * c + 1, j] = _TWO * (r + s - p - q)
+                rows[3 * c + 2, j] = (
+                    rows[step, j]
+                    + rows[step, j + 3]
+                    + _THREE * (rows[step, j + 1] + rows[step, j + 2])
+                )
+        for k in range(len(sums) if share > 0 else 0):
+            # Each channel is a b - c d, in rows of values and x and y derivatives.
+            if k < 6:
+                a, b = k // 3 * 3 + 1 + k % 3 // 2, k // 3 * 3 + 1 + (k % 3 + 1) // 2
+                c, d, antisymmetric = 0, 0, _ZERO
+            else:
+                c, d = (k - 4) // 2 * 3, 1 + k % 2
+                a, b, antisymmetric = 0, c + d, share
             for j in range(width):
-                p, q = rows[channels, 1, j], rows[channels, 1, j + 1]
-                r, s = rows[channels, 1, j + 2], rows[channels, 1, j + 3]
-                rows[c, 2, j] = (p + s + _THREE * (q + r)) * float32(1 / 32)
-        for c in range(2):
-            for j in range(width):
-                p, q = rows[c, 1, j], rows[c, 2, j]
-                columns[3 * c, j] += share * p * p
-                columns[3 * c + 1, j] += share * p * q
-                columns[3 * c + 2, j] += share * q * q
-        for c in range(1, channels):
-            for axis in range(1, 3):
-                for j in range(width):
-                    product = rows[0, 0, j] * rows[c, axis, j] - rows[c, 0, j] * rows[0, axis, j]
-                    columns[3 + 2 * c + axis, j] += share * product
+                rows[totals + k, j] += (
+                    share * rows[a, j] * rows[b, j] - antisymmetric * rows[c, j] * rows[d, j]
+                )
         if (row + 1 + cells // 2) % cells == 0 or row == height - 1:
-            tile_row = (row + cells // 2) // cells
-            for c in range(len(sums)):
-                for tile in range(sums.shape[2]):
-                    first = tile * cells - cells // 2
-                    total = _ZERO
-                    for j in range(max(first, 0), min(first + cells, width)):
-                        total += columns[c, uint32(j)] * column_share[uint32(j)]
-                        columns[c, uint32(j)] = _ZERO
-                    sums[c, tile_row, tile] = total
+            tile_row, tile, remaining = (row + cells // 2) // cells, 0, cells - cells // 2
+            for j in range(width):
+                share = view[2] - float32(j)
+                share = share if share < float32(j) - view[0] else float32(j) - view[0]
+                share = _ONE if share > _ONE else share if share > _ZERO else _ZERO
+                for k in range(len(sums)):
+                    sums[k, uintp(tile_row), uintp(tile)] += share * rows[uintp(totals + k), j]
+                    rows[uintp(totals + k), j] = _ZERO
+                remaining -= 1
+                if remaining == 0:
+                    tile, remaining = tile + 1, cells
+
+
+@kernel
+def concave_curvature(sums: Array, floor: float, per_slope: float, curvature: Array) -> None:
+    """Fill ``curvature`` ``(4, tiles)`` from ``sums`` ``(channels, tiles)``."""
+    for i in range(sums.shape[1]):
+        xx, xy, yy = sums[0, i] - sums[3, i], sums[1, i] - sums[4, i], sums[2, i] - sums[5, i]
+        middle, skew = (xx + yy) / 2, (xx - yy) / 2
+        radius = math.sqrt(skew * skew + xy * xy) + 1e-30
+        high, low = (middle + radius + abs(middle + radius)) / 2, middle - radius
+        low = (low + abs(low)) / 2
+        kept = (high - low) / (2 * radius)
+        slope = math.sqrt(sums[6, i] * sums[6, i] + sums[7, i] * sums[7, i])
+        middle = (high + low) / 2 + per_slope * slope
+        curvature[0, i] = middle + skew * kept + floor * sums[0, i]
+        curvature[1, i] = curvature[2, i] = xy * kept + floor * sums[1, i]
+        curvature[3, i] = middle - skew * kept + floor * sums[2, i]

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor, nn
 
-from evinv._tensors import full_precision
 from evinv.errors import InputError
 from evinv.events import Events
+from evinv.motion._batch import without_gradients
 from evinv.motion.confidence import confidence
 from evinv.motion.models import GLOBAL_MODELS, model_bases
 from evinv.motion.packet import make_packet
@@ -34,30 +33,30 @@ def estimate_motion(
     """The motion along which each packet's events line up best. See :class:`MotionEstimator`."""
     _check_model(model)
     events = events.batched()
-    with torch.no_grad(), full_precision(events.x):
-        t_ref = events.reference_time(t_ref)
+    t_ref = events.reference_time(t_ref).detach()
+    with without_gradients(events.x):
         packet = make_packet(events, time_varying)
         grid = TileGrid.for_sensor(events.size)
         bases = model_bases(grid, events.cameras, packet.x)
         fit, chosen = fit_global(packet, grid, bases, model, fast)
         rates = packet.rates(t_ref)
-
-        angular_velocity = None
+        turning = None
         if model == "rotation" or None not in events.cameras:
             turns = bases[:, GLOBAL_MODELS.index("rotation"), :3]
-            angles = best_parameters(turns, fit.nodes, fit.evidence)
-            angular_velocity = (rates @ angles)[:, 0].to(events.dtype)
-
+            turning = (rates @ best_parameters(turns, fit.nodes, fit.evidence))[:, 0]
         nodes = (rates @ fit.nodes.flatten(2)).view_as(fit.nodes).to(packet.x.dtype)
-        flow, *acceleration = (grid.resample(field).to(events.dtype) for field in nodes.unbind(1))
-        return Motion(
-            flow=flow,
-            confidence=confidence(packet, grid, fit).to(events.dtype),
-            t_ref=t_ref,
-            acceleration=acceleration[0] if acceleration else None,
-            angular_velocity=angular_velocity,
-            model_index=chosen,
-        )
+        trust = confidence(packet, grid, fit)
+
+    # What is made from here on is an ordinary tensor, which a training step may save for backward.
+    flow, *acceleration = (grid.resample(field).to(events.dtype) for field in nodes.unbind(1))
+    return Motion(
+        flow=flow,
+        confidence=trust.to(events.dtype, copy=True),
+        t_ref=t_ref,
+        acceleration=acceleration[0] if acceleration else None,
+        angular_velocity=None if turning is None else turning.to(events.dtype, copy=True),
+        model_index=chosen.clone(),
+    )
 
 
 class MotionEstimator(nn.Module):
@@ -72,8 +71,8 @@ class MotionEstimator(nn.Module):
 
     >>> from evinv.simulate import example
     >>> motion = MotionEstimator()(example("translation", speed=60).events)
-    >>> motion.models, round(motion.flow.norm(dim=1).mean().item(), -1)
-    (['translation'], 60.0)
+    >>> motion.flow.shape, round(motion.flow.norm(dim=1).mean().item(), -1)
+    (torch.Size([1, 2, 48, 64]), 60.0)
     """
 
     def __init__(self, model: str = "auto", *, time_varying: bool = False, fast: bool = False):

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool2d, pad
 
+from evinv import kernels
 from evinv.events import Events
 
 # A few stragglers, this many deviations from the mean time, do not lengthen the window.
@@ -74,34 +75,33 @@ class Packet:
 def make_packet(events: Events, time_varying: bool = False) -> Packet:
     """Normalise a batch's times and weights, and mute its hot pixels."""
     height, width = events.size
-    columns = [events.t, events.x, events.y, events.signed_weight]
+    # Times are taken from the window's middle, so that an epoch clock costs no precision.
+    origin = events.reference_time().unsqueeze(1)
+    columns = [events.t - origin, events.x, events.y, events.signed_weight]
     if events.valid is not None:
         columns = [torch.where(events.valid, column, 0) for column in columns]
     if events.t.shape[1] == 0:
         columns = [pad(column, (0, 1)) for column in columns]
-    t, x, y, weight = (column.detach() for column in columns)
-    dtype = torch.float64 if x.dtype == torch.float64 else torch.float32
-    x, y = x.to(dtype).clamp(0, width - 1), y.to(dtype).clamp(0, height - 1)
-    weight = weight.to(dtype)
+    dtype = torch.float64 if events.dtype == torch.float64 else torch.float32
+    t, x, y, weight = (column.detach().to(dtype) for column in columns)
+    x, y = x.clamp(0, width - 1).contiguous(), y.clamp(0, height - 1).contiguous()
     if events.weight is not None:
         weight = weight / weight.abs().amax(1, keepdim=True).clamp(min=1e-30)
-    weight = weight * _hot_pixel_discount(x, y, weight.abs(), events.size)
+    weight = _mute_hot_pixels(x, y, weight, events.size)
 
-    share = weight.abs().double()
-    share = share / share.sum(1, keepdim=True).clamp(min=1e-30)
+    mass = weight.abs()
+    total = mass.sum(1, keepdim=True).clamp_(min=1e-30)
 
     def mean(values: Tensor) -> Tensor:
-        return torch.linalg.vecdot(share, values).unsqueeze(1)
+        return (mass * values).sum(1, keepdim=True) / total
 
-    # The sum is taken about one of the events, so that an epoch clock costs no precision.
-    origin = t.gather(1, share.argmax(1, keepdim=True))
-    t = t - origin
     centre = mean(t)
-    t = t - centre
-    spread = mean(t * t).sqrt()
-    instantaneous = spread < _SHORTEST_SPREAD
-    spread = spread.masked_fill(instantaneous, 1)
-    time = t * share.sign() / spread
+    time = (t - centre).mul_(mass.sign())
+    spread = mean(time * time).sqrt_()
+    # Events of one instant say nothing of motion.
+    lasting = spread > _SHORTEST_SPREAD + 1e-6 * centre.abs()
+    spread = torch.where(lasting, spread, 1)
+    time.div_(spread)
     ends = torch.cat([time.amin(1, True), torch.zeros_like(spread), time.amax(1, True)], 1)
     ends = ends.clamp(-_LONGEST_HALF_WINDOW, _LONGEST_HALF_WINDOW)
     phases, landmarks = [time], [ends]
@@ -114,29 +114,32 @@ def make_packet(events: Events, time_varying: bool = False) -> Packet:
         landmarks.append((ends * ends - skew * ends - 1) * gain)
         parabola = torch.cat([-skew * gain, gain], 1)
     return Packet(
-        x=x.contiguous(),
-        y=y.contiguous(),
-        weight=(weight * ~instantaneous).contiguous(),
-        phase=torch.stack([phase.to(dtype) for phase in phases], 1),
-        landmarks=torch.stack(landmarks, 2).to(dtype),
+        x=x,
+        y=y,
+        weight=weight.mul_(lasting),
+        phase=torch.stack(phases, 1),
+        landmarks=torch.stack(landmarks, 2),
         mean_time=(origin + centre).squeeze(1),
-        spread=spread.squeeze(1),
-        parabola=parabola,
+        spread=spread.squeeze(1).double(),
+        parabola=parabola.double(),
         size=events.size,
     )
 
 
-def _hot_pixel_discount(x: Tensor, y: Tensor, mass: Tensor, size: tuple[int, int]) -> Tensor:
-    """``(B, N)``: below 1 where a pixel fires far more than its eight neighbours together.
+def _mute_hot_pixels(x: Tensor, y: Tensor, weight: Tensor, size: tuple[int, int]) -> Tensor:
+    """The weights, lowered where a pixel fires far more than its eight neighbours together.
 
     Such a pixel is perfectly sharp at zero flow, and would outvote the scene. An edge, however
     thin, also fires the pixels along it.
     """
-    height, width = size
-    pixel = ((y + 0.5).int() * width + (x + 0.5).int()).long()
-    counts = mass.new_zeros(len(x), height * width).scatter_add_(1, pixel, mass.sign())
-    padded = pad(counts.unflatten(1, size), (1, 1, 1, 1))
-    rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
-    block = (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]).flatten(1)
-    allowed = (block - counts).mul_(0.5).add_(2)
-    return allowed.div_(counts).clamp_(max=1).gather(1, pixel)
+    rows, stride = size[0] + 2, size[1] + 2
+    pixels = (x + 1.5).int().add_((y + 1.5).int(), alpha=stride)
+    if kernels.applies(x, weight):
+        from evinv.motion import fused
+
+        return fused.mute_hot_pixels(pixels, weight, rows, stride)
+    pixels = pixels.long()
+    counts = weight.new_zeros(len(x), rows * stride).scatter_add_(1, pixels, weight.abs().sign())
+    block = avg_pool2d(counts.view(-1, 1, rows, stride), 3, 1, 1, divisor_override=1).flatten(1)
+    allowed = (block - counts) / 2 + 2
+    return weight * (allowed / counts).clamp(max=1).gather(1, pixels)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from evinv._tensors import can_inspect
+from evinv.motion._batch import select, surely
 from evinv.motion.models import GLOBAL_MODELS
 from evinv.motion.packet import Packet
 from evinv.motion.tiles import Evidence, TileGrid, measure
@@ -42,16 +42,6 @@ class Fit:
         return Fit(nodes, Evidence(*evidence))
 
 
-def surely(condition: Tensor) -> bool:
-    """Whether it holds for every packet, so that work can be skipped. Never waits for a device."""
-    return can_inspect(condition) and all(condition.tolist())
-
-
-def select(keep: Tensor, kept: Tensor, other: Tensor) -> Tensor:
-    """Choose between two batches, packet by packet."""
-    return torch.where(keep.view(-1, *[1] * (kept.ndim - 1)), kept, other)
-
-
 def best_parameters(basis: Tensor, nodes: Tensor, evidence: Evidence) -> Tensor:
     """``(B, order, K)``: the combination of ``basis`` ``(B, K, 2, ...)`` that gains the most."""
     fields = basis.flatten(2)
@@ -74,10 +64,14 @@ def noise_gain(evidence: Evidence) -> Tensor:
 
 def choose_model(bases: Tensor, nodes: Tensor, evidence: Evidence, length: Tensor) -> Tensor:
     """``(B,)``: the model that gains the most once its parameters are paid for."""
-    shifts = [newton_step(basis, nodes, evidence) - nodes for basis in bases.unbind(1)]
-    gains = torch.stack([evidence.gain(shift).sum((1, 2)) for shift in shifts], 1)
-    counts = bases.flatten(3).any(3).sum(2) * nodes.shape[1]
-    price = _PRICE_OF_A_PARAMETER * noise_gain(evidence.recentred(shifts[-1]))
+    # One system per model, each a copy of the packet's: the models become part of the batch.
+    count = bases.shape[1]
+    nodes, *fields = (v.repeat_interleave(count, 0) for v in (nodes, *vars(evidence).values()))
+    copies = Evidence(*fields)
+    shifts = newton_step(bases.flatten(0, 1), nodes, copies) - nodes
+    gains = copies.gain(shifts).sum((1, 2)).view(-1, count)
+    counts = bases[..., -1, :].flatten(3).any(3).sum(2) * nodes.shape[1]
+    price = _PRICE_OF_A_PARAMETER * noise_gain(evidence.recentred(shifts[count - 1 :: count]))
     price = price + evidence.trace.sum((1, 2)) / 2 * (_NEGLIGIBLE / length.clamp(min=1)) ** 2
     return (gains - price[:, None] * counts).argmax(1)
 

@@ -28,7 +28,8 @@ from evinv.motion.packet import Packet
 _FIXED_POINT = 2.0**32
 # This share of the image's own gradient energy bounds a step where the contrast is not concave.
 _CURVATURE_FLOOR = 0.1
-_LONGEST_STEP = 1.0
+# Far from its peak the contrast is steep but flat: with this, no tile asks for more than a cell.
+_CURVATURE_PER_SLOPE = 0.5
 _DAMPING = 1e-2
 
 
@@ -106,23 +107,36 @@ class Evidence:
 
 def weigh(sums: Tensor, cell: int) -> Evidence:
     """The quadratic model that :func:`tile_sums` gives, made concave in every tile."""
-    sums = sums.double()
+    fused, sums = kernels.applies(sums), sums.double()
+    if fused:
+        from evinv.motion import fused as kernel
+
+        curvature = kernel.concave_curvature(sums, _CURVATURE_FLOOR, _CURVATURE_PER_SLOPE)
+    else:
+        curvature = _concave_curvature(sums)
+    diagonal = curvature[:, ::3]
+    unit = diagonal.mean((1, 2, 3), keepdim=True).add_(1e-12)
+    curvature.div_(unit)
+    diagonal.add_(_DAMPING)
+    batch, _, *shape = sums.shape
+    return Evidence(
+        slope=(sums[:, 6:] * (cell / 2 / unit)).view(batch, -1, 2, *shape),
+        curvature=curvature.view(batch, 1, 2, 2, *shape),
+        energy=sums[:, :6].view(batch, 2, 3, *shape),
+    )
+
+
+def _concave_curvature(sums: Tensor) -> Tensor:
+    """``(B, 4, rows, columns)``: each tile's 2x2 matrix, with negative eigenvalues raised."""
     xx, xy, yy = (sums[:, :3] - sums[:, 3:6]).unbind(1)
-    # Negative eigenvalues of each 2x2 matrix are raised to zero.
     middle, skew = (xx + yy) / 2, (xx - yy) / 2
-    radius = torch.hypot(skew, xy).add_(1e-30)
-    high, low = (middle + radius).relu_(), (middle - radius).relu_()
+    radius = torch.hypot(skew, xy) + 1e-30
+    high, low = (middle + radius).relu(), (middle - radius).relu()
     kept = (high - low) / (2 * radius)
-    middle, skew = (high + low) / 2, skew * kept
-    curvature = torch.stack([middle + skew, xy * kept, middle - skew], 1)
-    curvature.add_(sums[:, :3], alpha=_CURVATURE_FLOOR)
-    # Far from its peak the contrast is steep but flat: no tile may ask for more than one cell.
-    curvature[:, ::2] += torch.hypot(sums[:, 6:7], sums[:, 7:8]).div_(2 * _LONGEST_STEP)
-    unit = curvature[:, ::2].mean((1, 2, 3), keepdim=True).add_(1e-12)
-    curvature.div_(unit)[:, ::2] += _DAMPING
-    matrix = torch.stack([curvature[:, :2], curvature[:, 1:]], 1).unsqueeze(1)
-    slope = (sums[:, 6:] * (cell / 2 / unit)).unflatten(1, (-1, 2))
-    return Evidence(slope, matrix, sums[:, :6].unflatten(1, (2, 3)))
+    middle = (high + low) / 2 + _CURVATURE_PER_SLOPE * torch.hypot(sums[:, 6], sums[:, 7])
+    concave = torch.stack([middle + skew * kept, xy * kept, middle - skew * kept], 1)
+    concave = concave + _CURVATURE_FLOOR * sums[:, :3]
+    return torch.cat([concave[:, :2], concave[:, 1:]], 1)
 
 
 def measure(packet: Packet, grid: TileGrid, nodes: Tensor, cell: int) -> Evidence:
@@ -139,10 +153,12 @@ def tile_sums(packet: Packet, grid: TileGrid, nodes: Tensor, cell: int) -> Tenso
     """
     nodes = nodes.to(packet.x.dtype)
     # One cell of margin before the image and two after it hold the 4x4 filters' reach.
-    canvas = tuple((length - 1) // cell + 4 for length in packet.size)
-    row_share, column_share = _in_view(packet, nodes, cell)
+    canvas = ((packet.size[0] - 1) // cell + 4, (packet.size[1] - 1) // cell + 4)
     if kernels.applies(packet.x, nodes):
-        return _fused_tile_sums(packet, grid, nodes, cell, canvas, row_share, column_share)
+        from evinv.motion import fused
+
+        return fused.tile_sums(packet, nodes, grid.spacing, cell, canvas)
+    row_share, column_share = _in_view(packet, nodes, cell)
     images = _moment_images(packet, grid, nodes, cell, canvas)
     smooth, step = _filter(images, -2)
     value, along_x = _filter(smooth, -1)
@@ -183,7 +199,7 @@ def _filter(images: Tensor, dim: int) -> tuple[Tensor, Tensor]:
 
 
 def _moment_images(
-    packet: Packet, grid: TileGrid, nodes: Tensor, cell: int, canvas: tuple[int, ...]
+    packet: Packet, grid: TileGrid, nodes: Tensor, cell: int, canvas: tuple[int, int]
 ) -> Tensor:
     """``(B, 1 + order, *canvas)``: the warped events, plain and weighted by each phase."""
     to_reference = packet.landmarks[:, 1, :, None] - packet.phase
@@ -200,27 +216,3 @@ def _moment_images(
     images = votes.new_zeros(*votes.shape[:2], math.prod(canvas))
     images.scatter_add_(2, corners.flatten(1)[:, None].expand_as(votes), votes)
     return images.to(x.dtype).unflatten(2, canvas) / _FIXED_POINT
-
-
-def _fused_tile_sums(
-    packet: Packet,
-    grid: TileGrid,
-    nodes: Tensor,
-    cell: int,
-    canvas: tuple[int, ...],
-    *shares: Tensor,
-) -> Tensor:
-    import numpy as np
-
-    from evinv.kernels.motion import splat_moments, sum_tiles
-
-    inputs = (packet.x, packet.y, packet.weight, packet.phase, packet.landmarks[:, 1], nodes)
-    arrays = [tensor.contiguous().numpy() for tensor in (*shares, *inputs)]
-    sums = np.zeros((len(nodes), 6 + 2 * packet.order, *grid.shape), np.float32)
-    columns = np.zeros((sums.shape[1], canvas[1]), np.float32)
-    rows = np.zeros((packet.order + 2, 3, canvas[1]), np.float32)
-    for total, row_share, column_share, *events in zip(sums, *arrays, strict=True):
-        images = np.zeros((packet.order + 1, *canvas), np.float32)
-        splat_moments(*events, np.float32(1 / grid.spacing), np.float32(1 / cell), images)
-        sum_tiles(images, row_share, column_share, grid.spacing // cell, rows, columns, total)
-    return torch.from_numpy(sums)
