@@ -101,6 +101,14 @@ def read_table(file: Location, count: int) -> np.ndarray:
     return np.array(rows, np.float64).reshape(-1, count)
 
 
+def read_times(file: Path) -> tuple[float, ...]:
+    """The first number of each row, which makes a dataset's ``images.txt`` a list of times."""
+    times = tuple(read_table(file, 1)[:, 0].tolist())
+    if not times:
+        raise InputError(f"{file}: it holds no times")
+    return times
+
+
 def read_calibration(file: Location) -> Camera:
     """A lens from ``fx fy cx cy``, followed by none, four or five of ``k1 k2 p1 p2 k3``."""
     values = [v for n, row in side_rows(file) for v in side_numbers(file, n, row, len(row))]

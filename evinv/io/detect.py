@@ -82,6 +82,18 @@ def is_recording_folder(folder: Path) -> bool:
     return any((folder / name).is_file() for name in (*EVENT_FILES, EVREAL_FILES[0], "events.h5"))
 
 
+def recording_files(path: Path) -> list[Path]:
+    """The files whose content decides what is read from a path."""
+    if not path.exists():
+        raise InputError(f"{path}: no such file or folder")
+    if not path.is_dir() and path.name not in (*EVENT_FILES, *EVREAL_FILES):
+        return [path] if path.is_file() else []
+    folder = path if path.is_dir() else path.parent
+    events = [path.name] if path.name in EVENT_FILES else [*EVENT_FILES, *EVREAL_FILES, "events.h5"]
+    companions = ("calib.txt", "images.txt", "imu.txt", "images_ts.npy", "metadata.json")
+    return [folder / name for name in (*events, *companions) if (folder / name).is_file()]
+
+
 def resembles_recording(path: Path) -> bool:
     """Whether a file met in a tree is meant to be a recording, sound or not."""
     suffix = path.suffix.lower()

@@ -73,7 +73,7 @@ def _spells(text: np.ndarray, at: int, word: np.ndarray) -> bool:
 def _ends_row(byte: int, following: int) -> bool:
     if byte >= _SLASH:
         return byte == _SLASH and following == _SLASH
-    return byte == _LF or byte == _CR or byte == _HASH or byte == _PERCENT
+    return byte in (_LF, _CR, _HASH, _PERCENT)
 
 
 @_compiled

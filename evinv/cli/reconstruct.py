@@ -1,0 +1,228 @@
+"""Turn recordings into images. A run that was stopped continues when it is started again."""
+
+from __future__ import annotations
+
+import argparse
+import threading
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from evinv.cli.console import bar, is_leader, say
+from evinv.cli.options import add_reading_arguments, read_options
+from evinv.errors import EvinvError, InputError
+from evinv.io.decoding import read_times
+from evinv.runs import FlowInput, Outputs, Progress, Report, Request, Timing, run_batch
+from evinv.runs.batch import REPORT
+from evinv.runs.warped import run_iwe
+from evinv.settings import BAYER_PATTERNS, MODES, PRIORS, Settings
+
+_MOTIONS = ("auto", "global", "translation", "rotation", "affine", "homography", "dense")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "evinv reconstruct RECORDING [RECORDING ...] -o DIR [options]"
+    add = parser.add_argument
+    add("recordings", nargs="*", type=Path, metavar="RECORDING", help="a file, folder or tree")
+    add("-o", "--output", required=True, type=Path, metavar="DIR", help="where the frames go")
+    _add_timing(parser)
+    _add_method(parser)
+    _add_motion(parser)
+    _add_outputs(parser)
+    add_reading_arguments(parser)
+    add = parser.add_argument_group("running").add_argument
+    add("--device", default="auto", metavar="D", help="cpu, cuda, cuda:1 (default: a GPU if any)")
+    add(
+        "--batch-size", type=int, default=8, metavar="N", help="windows solved at once (default: 8)"
+    )
+    add("--overwrite", action="store_true", help="replace earlier results in DIR")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _add_timing(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("times and windows (default: they adapt to the recording)")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--times", type=Path, metavar="FILE", help="one time a line, in seconds on its clock")
+    add("--fps", type=float, metavar="RATE", help="frames per second of the recording")
+    add("--at-frames", action="store_true", help="the times of the camera's own frames")
+    group.add_argument("--start", type=float, metavar="T", help="no frames before this time")
+    group.add_argument("--end", type=float, metavar="T", help="no frames after this time")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--window-events", type=int, metavar="N", help="events in a window")
+    add("--window-seconds", type=float, metavar="S", help="duration of a window")
+    group.add_argument(
+        "--past-only", action="store_true", help="independent windows that end at their frame"
+    )
+
+
+def _add_method(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("method").add_argument
+    add("--prior", choices=PRIORS, help=f"default: {Settings().effective_prior}")
+    add("--weight", type=float, metavar="W", help="the prior's weight")
+    add("--denoiser", metavar="FILE", help="a DRUNet or FFDNet checkpoint, as the prior")
+    add("--preset", choices=("default", "paper"), default="default", help="paper: as published")
+    add(
+        "--mode",
+        choices=MODES,
+        help="fuse the windows around a frame (default), only those before it, or none",
+    )
+    add("--fast", action="store_true", help="trade some quality for speed")
+    add("--threshold", type=float, metavar="C", help="the contrast threshold")
+    add(
+        "--filter-noise",
+        action=argparse.BooleanOptionalAction,
+        help="remove hot pixels and background noise (default: on, but off for the paper's preset)",
+    )
+    add("--scale", type=int, default=1, metavar="N", help="super-resolution factor, such as 2 or 4")
+    add("--bayer", type=str.upper, choices=BAYER_PATTERNS, help="colour, from this filter pattern")
+    add("--layers", type=int, metavar="N", help="split the scene into N moving layers")
+    add("--laplacian", action="store_true", help="use a network's Laplacian instead of flow")
+
+
+def _add_motion(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("motion (default: estimated from the events)")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--motion", choices=_MOTIONS, default="auto", help="the model to fit (default: auto)")
+    add("--gyroscope", action="store_true", help="rotation from the IMU and the calibration")
+    add("--flow", type=Path, metavar="PATH", help="a .npy, .flo or DSEC .png, or a folder of them")
+    add = group.add_argument
+    add("--flow-kind", choices=("velocity", "displacement"), help="pixels a second, or pixels")
+    add("--flow-timestamps", type=Path, metavar="FILE", help="the span of each flow file")
+    add("--iwe", type=Path, metavar="FILE", help="a .npy of warped events, instead of RECORDING")
+
+
+def _add_outputs(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--bit-depth", type=int, choices=(8, 16), default=8, help="of the PNGs (default: 8)")
+    add("--hdr", action="store_true", help="also write log brightness as float32 .npy")
+    add("--mp4", action="store_true", help="also write video.mp4")
+    add("--mp4-fps", type=float, metavar="RATE", help="its playback rate; implies --mp4")
+    add("--rectify", action="store_true", help="undo the lens distortion")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    _recognise_iwe_folder(arguments)
+    if bool(arguments.recordings) == bool(arguments.iwe):
+        raise InputError("give either a RECORDING, or --iwe with --flow")
+    request = _request(arguments)
+    if arguments.iwe:
+        frames = run_iwe(
+            arguments.iwe, arguments.output, request, arguments.device, arguments.overwrite
+        )
+        report = Report(written={"iwe": frames}) if frames else Report(skipped=["iwe"])
+    else:
+        console = _Console(arguments.quiet or not is_leader())
+        try:
+            report = run_batch(
+                arguments.recordings,
+                arguments.output,
+                request,
+                device=arguments.device,
+                batch_size=arguments.batch_size,
+                overwrite=arguments.overwrite,
+                progress=console,
+            )
+        finally:
+            console.close()
+    if is_leader():
+        _conclude(report, arguments.output, arguments.quiet)
+
+
+def _recognise_iwe_folder(arguments: argparse.Namespace) -> None:
+    """A folder with ``iwe.npy`` and ``flow.npy``, or such a file, stands for both options."""
+    if len(arguments.recordings) == 1 and arguments.iwe is None:
+        path = arguments.recordings[0]
+        iwe = path / "iwe.npy" if path.is_dir() else path
+        flow = arguments.flow or iwe.with_name("flow.npy")
+        if iwe.name == "iwe.npy" and iwe.is_file() and flow.is_file():
+            arguments.recordings, arguments.iwe, arguments.flow = [], iwe, flow
+
+
+def _request(arguments: argparse.Namespace) -> Request:
+    if arguments.flow is None and (arguments.flow_kind or arguments.flow_timestamps):
+        raise InputError("--flow-kind and --flow-timestamps describe --flow, which is missing")
+    times = None if arguments.times is None else read_times(arguments.times)
+    mp4 = arguments.mp4 or arguments.mp4_fps is not None
+    return Request(
+        Settings(**{name: getattr(arguments, name) for name in vars(Settings())}),
+        read_options(arguments),
+        Timing(times, arguments.fps, arguments.at_frames, arguments.start, arguments.end),
+        Outputs(arguments.bit_depth, arguments.hdr, mp4, arguments.mp4_fps),
+        arguments.flow
+        and FlowInput(arguments.flow, arguments.flow_kind, arguments.flow_timestamps),
+    )
+
+
+def _conclude(report: Report, output: Path, quiet: bool) -> None:
+    if report.written and not quiet:
+        of = f" of {len(report.written)} recordings" if len(report.written) > 1 else ""
+        frames = sum(report.written.values())
+        say(f"wrote {frames} frame{'s' * (frames > 1)}{of} to {output}")
+    if report.skipped and not quiet:
+        of = f" of {len(report.skipped)} recordings" if len(report.skipped) > 1 else ""
+        say(f"kept the complete results{of} that exist in {output}; --overwrite replaces them")
+    if report.failed:
+        total = len(report.written) + len(report.skipped) + len(report.failed)
+        raise EvinvError(
+            f"{len(report.failed)} of {total} recordings failed; {output / REPORT} lists them"
+        )
+
+
+class _Console(Progress):
+    """A bar of events and then of frames for one recording, and a bar of recordings for many."""
+
+    def __init__(self, quiet: bool) -> None:
+        self._quiet = quiet
+        self._bars: dict[str, Any] = {}
+        self._is_batch = False
+        self._name = ""
+        self._warned: list[str] = []
+        warnings.showwarning = self._warn
+
+    def _warn(self, message: Warning | str, *_: object, **__: object) -> None:
+        # A reader's warning names its file. The solver's cannot, since it sees only events.
+        is_solver = self._is_batch and threading.current_thread() is threading.main_thread()
+        say(f"warning: {self._name}: {message}" if is_solver else f"warning: {message}")
+        if not self._is_batch:
+            self._warned.append(str(message))
+
+    def _open(self, unit: str, total: int | None, description: str = "") -> None:
+        if not self._quiet:
+            self._bars[unit] = bar(unit, total, description)
+
+    def _advance(self, unit: str, count: int = 1) -> None:
+        if (shown := self._bars.get(unit)) is not None:
+            shown.update(count)
+
+    def close(self, *units: str) -> None:
+        for unit in units or list(self._bars):
+            if unit in self._bars:
+                self._bars.pop(unit).close()
+
+    def found(self, recordings: int) -> None:
+        self._is_batch = recordings > 1
+        if self._is_batch:
+            self._open("recordings", recordings)
+        else:
+            self._open("events", None, "indexing")
+
+    def indexed(self, events: int) -> None:
+        self._advance("events", events)
+
+    def started(self, name: str, frames: int, notes: Sequence[str]) -> None:
+        self._name = name
+        self.close("events")
+        for note in () if self._quiet or self._is_batch else notes:
+            if not any(warning.endswith(note) for warning in self._warned):
+                say(f"note: {note}")
+        self._open("frames", frames, name)
+
+    def advanced(self) -> None:
+        self._advance("frames")
+
+    def finished(self, name: str, failure: str | None) -> None:
+        self.close("frames")
+        if failure:
+            say(f"failed: {failure}")
+        self._advance("recordings")

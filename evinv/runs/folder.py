@@ -1,0 +1,182 @@
+"""The folder of one recording's results: what it holds, and what may be done to it."""
+
+from __future__ import annotations
+
+import json
+import re
+import shutil
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from evinv import __version__
+from evinv.errors import InputError
+from evinv.runs.files import atomic_file, encode_npy, encode_png, writing
+from evinv.runs.movie import playback_rate, write_mp4
+from evinv.runs.request import Outputs
+
+RECORD = "evinv.json"
+RECORD_VERSION = 1
+_SCRATCH = ".evinv-partial"
+_RESULT = re.compile(
+    r"(frame|layer\d+|mask\d+)_\d{6,}\.png|log_brightness_\d{6,}\.npy"
+    r"|timestamps\.txt|confidence\.txt|video\.mp4"
+)
+
+
+class Picture(NamedTuple):
+    """One frame's arrays, on the host."""
+
+    image: np.ndarray  # (C, H, W)
+    log_brightness: np.ndarray  # (C, H, W)
+    confidence: float
+    layers: np.ndarray | None = None  # (L, 1, H, W)
+    masks: np.ndarray | None = None  # (L, 1, H, W)
+
+
+class ResultFolder:
+    """Frames are added one whole file at a time, and the record says when all are there.
+
+    Args:
+        identity: What the results depend on. Only a folder with the same can be continued.
+    """
+
+    def __init__(
+        self, path: Path, identity: dict[str, Any], outputs: Outputs, overwrite: bool
+    ) -> None:
+        self.path = path
+        self._identity, self._outputs = identity, outputs
+        self._scratch = path / _SCRATCH
+        if path.exists() and not path.is_dir():
+            raise InputError(f"{path} is a file, and results need a folder")
+        with writing(path):
+            self._present = {entry.name for entry in self._results()}
+        self._record = None if overwrite else self._continued_record()
+
+    def _results(self) -> list[Path]:
+        entries = self.path.iterdir() if self.path.is_dir() else ()
+        return [entry for entry in entries if _RESULT.fullmatch(entry.name)]
+
+    def _continued_record(self) -> dict[str, Any] | None:
+        """The record of earlier work on the same results. Raises if they are other results."""
+        if not self._present:
+            return None
+        try:
+            record = json.loads((self.path / RECORD).read_bytes())
+            obstacle = self._obstacle(record)
+        except (OSError, ValueError, LookupError, TypeError, AttributeError):
+            obstacle = f"such as {min(self._present)}, without a readable {RECORD}"
+        if obstacle:
+            raise InputError(
+                f"{self.path} already holds results, {obstacle}; choose another folder, "
+                "or replace them with --overwrite"
+            )
+        return record
+
+    def _obstacle(self, record: dict[str, Any]) -> str | None:
+        if record["version"] != RECORD_VERSION:
+            return f"with a record of version {record['version']}"
+        if record["input"] != self._identity["input"]:
+            return "made from other input"
+        for section, wanted in self._identity.items():
+            if (stored := record[section]) == wanted:
+                continue
+            if not stored or not wanted:
+                return f"made with other {section}"
+            name = next(name for name in (*wanted, *stored) if wanted.get(name) != stored.get(name))
+            return f"made with {name}={stored.get(name)} instead of {wanted.get(name)}"
+        if not self._is_whole(record) and record["evinv"] != __version__:
+            return f"begun by evinv {record['evinv']}"
+        return None
+
+    def _is_whole(self, record: dict[str, Any]) -> bool:
+        return (
+            record["complete"]
+            and self._present >= {"timestamps.txt", "confidence.txt"}
+            and (not self._outputs.mp4 or "video.mp4" in self._present)
+            and all(map(self._has_frame, range(record["frames"])))
+        )
+
+    @property
+    def is_complete(self) -> bool:
+        return self._record is not None and self._is_whole(self._record)
+
+    def _has_frame(self, index: int) -> bool:
+        return _frame_name(index) in self._present and (
+            not self._outputs.hdr or _hdr_name(index) in self._present
+        )
+
+    def finished_frames(self) -> set[int]:
+        """The frames that an earlier run has written and accounted for."""
+        return set() if self._record is None else set(filter(self._has_frame, self._confidences()))
+
+    def _confidences(self) -> dict[int, float]:
+        parts = sorted(self._scratch.glob("part_*.json"))
+        return {index: value for part in parts for index, value in json.loads(part.read_bytes())}
+
+    def begin(self, frames: int, notes: Sequence[str]) -> None:
+        """Claim the folder. Results that are being replaced go now, and other files stay."""
+        with writing(self.path):
+            if self._record is None:
+                # The record goes first, so that it never vouches for half of the old results.
+                for stale in (self.path / RECORD, *self._results()):
+                    stale.unlink(missing_ok=True)
+                shutil.rmtree(self._scratch, ignore_errors=True)
+            self._scratch.mkdir(parents=True, exist_ok=True)
+        self._write_record(frames, notes, complete=False)
+
+    def add(self, index: int, picture: Picture) -> None:
+        if self._record is not None and self._has_frame(index):
+            return
+        depth = self._outputs.bit_depth
+        for kind, stack in (("layer", picture.layers), ("mask", picture.masks)):
+            for number, image in enumerate(() if stack is None else stack):
+                self._write(f"{kind}{number}_{index:06}.png", encode_png(image, depth))
+        if self._outputs.hdr:
+            self._write(_hdr_name(index), encode_npy(picture.log_brightness))
+        self._write(_frame_name(index), encode_png(picture.image, depth))
+
+    def account_for(self, confidences: Mapping[int, float]) -> None:
+        """Note that these frames need not be computed again."""
+        name = f"{_SCRATCH}/part_{min(confidences):06}.json"
+        self._write(name, json.dumps(list(confidences.items())).encode())
+
+    def finish(self, times: Sequence[float], notes: Sequence[str]) -> None:
+        confidences = self._confidences()
+        if missing := set(range(len(times))) - confidences.keys():
+            raise InputError(
+                f"{self.path} lacks frame {min(missing)}; processes that share one recording "
+                "must write to one shared file system"
+            )
+        spelled = (np.format_float_positional(time, trim="0") for time in times)
+        self._write("timestamps.txt", "".join(f"{time}\n" for time in spelled).encode())
+        lines = (f"{confidences[index]:.4f}\n" for index in range(len(times)))
+        self._write("confidence.txt", "".join(lines).encode())
+        if self._outputs.mp4:
+            frames = [self.path / _frame_name(i) for i in np.argsort(times, kind="stable")]
+            with atomic_file(self.path / "video.mp4", self._scratch) as stream:
+                write_mp4(stream, frames, self._outputs.mp4_fps or playback_rate(times))
+        self._write_record(len(times), notes, complete=True)
+        self.tidy()
+
+    def tidy(self) -> None:
+        shutil.rmtree(self._scratch, ignore_errors=True)
+
+    def _write_record(self, frames: int, notes: Sequence[str], complete: bool) -> None:
+        head = {"version": RECORD_VERSION, "evinv": __version__, "complete": complete}
+        record = {**head, "frames": frames, **self._identity, "notes": list(notes)}
+        self._write(RECORD, json.dumps(record, indent=2).encode() + b"\n")
+
+    def _write(self, name: str, content: bytes) -> None:
+        with atomic_file(self.path / name, self._scratch) as stream:
+            stream.write(content)
+
+
+def _frame_name(index: int) -> str:
+    return f"frame_{index:06}.png"
+
+
+def _hdr_name(index: int) -> str:
+    return f"log_brightness_{index:06}.npy"

@@ -1,0 +1,97 @@
+"""The processes that share a run, and the device of each."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from evinv.errors import InputError
+
+if TYPE_CHECKING:
+    import torch
+
+Value = TypeVar("Value")
+
+# A process that has finished its share waits this long for the slowest.
+_PATIENCE = datetime.timedelta(days=14)
+
+
+@dataclass(frozen=True)
+class Group:
+    """This process's place among those that share some work. By default, it is alone."""
+
+    rank: int = 0
+    size: int = 1
+    handle: Any = None
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every process's value, in the order of their ranks."""
+        if self.size == 1:
+            return [value]
+        from torch import distributed
+
+        values = [value] * self.size
+        distributed.all_gather_object(values, value, self.handle)
+        return values
+
+    def together(self, step: Callable[[], Value], leader_only: bool = False) -> Value | None:
+        """Take a step and wait for the others. If it fails anywhere, it raises everywhere."""
+        result = failure = None
+        try:
+            result = None if leader_only and self.rank else step()
+        except Exception as error:
+            failure = error
+        failures = [error for error in self.gather(failure) if error is not None]
+        if failures:
+            raise failure or failures[0]
+        return result
+
+
+@contextlib.contextmanager
+def join_group() -> Iterator[Group]:
+    """The processes that ``torchrun`` started, or this one alone.
+
+    They exchange only short messages, so Gloo serves whatever device does the solving.
+    """
+    from torch import distributed
+
+    is_open = distributed.is_available() and distributed.is_initialized()
+    if is_open:
+        handle = distributed.new_group(backend="gloo", timeout=_PATIENCE)
+    elif int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ:
+        try:
+            distributed.init_process_group("gloo", timeout=_PATIENCE)
+        except (ValueError, RuntimeError) as error:
+            raise InputError(f"WORLD_SIZE is set, but the processes cannot meet: {error}") from None
+        handle = None
+    else:
+        yield Group()
+        return
+    try:
+        yield Group(distributed.get_rank(), distributed.get_world_size(), handle)
+    finally:
+        distributed.destroy_process_group(handle)
+
+
+def choose_device(name: str | torch.device = "auto") -> torch.device:
+    """A device that works. ``auto`` is a GPU if there is one, and under ``torchrun`` one each."""
+    import torch
+
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        device = torch.device(name)
+        if device.type == "cuda" and not torch.cuda.is_available():
+            raise RuntimeError("PyTorch finds no CUDA GPU")
+        if device.type == "cuda" and device.index is None:
+            local_rank = int(os.environ.get("LOCAL_RANK", "0"))
+            device = torch.device("cuda", local_rank % torch.cuda.device_count())
+        torch.zeros(1, dtype=torch.float64, device=device).item()  # Times need float64.
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).partition("\n")[0][:200]
+        raise InputError(f"device {name} cannot be used: {cause}") from None
+    return device

@@ -1,0 +1,66 @@
+"""One image from a stored image of warped events and its flow."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from evinv.errors import InputError
+from evinv.io.limits import check_output_size
+from evinv.io.source import blame
+from evinv.runs.folder import Picture, ResultFolder
+from evinv.runs.group import choose_device
+from evinv.runs.request import Request, Timing, fingerprint
+from evinv.settings import Settings
+
+# The settings that still mean something once the events are warped and summed.
+_APPLICABLE = ("prior", "weight", "denoiser", "preset", "threshold", "scale", "fast")
+
+
+def run_iwe(path: Path, output: Path, request: Request, device: str, overwrite: bool) -> int:
+    """Write the frame for an IWE of signed counts. Returns 0 if it was there already, else 1."""
+    settings, flow = request.settings, request.flow
+    if flow is None or flow.kind == "velocity":
+        raise InputError("an IWE needs --flow FILE, as the displacement over the IWE's window")
+    defaults = vars(Settings())
+    for name, value in vars(settings).items():
+        if name not in _APPLICABLE and value != defaults[name]:
+            raise InputError(f"the setting {name} needs events, and does not apply to an IWE")
+    if request.timing != Timing() or request.outputs.mp4:
+        raise InputError("an IWE gives one frame, so times and video do not apply")
+    iwe = _read_iwe(path)
+    check_output_size((iwe.shape[0], iwe.shape[1]), settings.scale)
+    request = replace(request, settings=replace(settings, mode="independent"))
+    identity = {"input": fingerprint([path]), **request.describe()}
+    folder = ResultFolder(output, identity, request.outputs, overwrite)
+    if folder.is_complete:
+        return 0
+
+    import torch
+
+    from evinv.io.flow import read_flow
+    from evinv.pipelines import RecordingReconstructor
+
+    target = choose_device(device)
+    model = RecordingReconstructor(request.settings).reconstructor.to(target)
+    with torch.no_grad():
+        counts = torch.from_numpy(iwe)[None, None].to(target)
+        result = model.from_iwe(counts, read_flow(flow.path).to(target))
+    image, log_brightness = (x[0].cpu().numpy() for x in (result.image, result.log_brightness))
+    folder.begin(1, ())
+    folder.add(0, Picture(image, log_brightness, 1.0))
+    folder.account_for({0: 1.0})
+    folder.finish([0.0], ())
+    return 1
+
+
+def _read_iwe(path: Path) -> np.ndarray:
+    with blame(path):
+        stored = np.lib.format.open_memmap(path, "r").squeeze()
+    if stored.ndim != 2 or stored.dtype.kind not in "if":
+        raise InputError(
+            f"{path}: an IWE is one image of signed counts, not {stored.dtype} {stored.shape}"
+        )
+    return np.array(stored, np.float32)

@@ -1,0 +1,192 @@
+"""Take one recording from its file to a finished folder, alone or with other processes."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from evinv.errors import InputError
+from evinv.io import Recording
+from evinv.io.background import ahead
+from evinv.io.limits import check_output_size
+from evinv.runs.folder import Picture, ResultFolder
+from evinv.runs.group import Group
+from evinv.runs.request import Request, identify_recording
+
+if TYPE_CHECKING:
+    import torch
+
+    from evinv.pipelines import Frame
+
+# Work is shared out and accounted for in parts of at least this many frames.
+_PART_FRAMES = 8
+_WRITES_AHEAD = 8
+
+
+class Progress:
+    """Hears how a run is going. These methods do nothing: override those of interest."""
+
+    def found(self, recordings: int) -> None:
+        """This process will work on so many recordings."""
+
+    def indexed(self, events: int) -> None:
+        """So many more events were passed over. It is called from the reading thread."""
+
+    def started(self, name: str, frames: int, notes: Sequence[str]) -> None:
+        """So many frames of a recording are to be computed."""
+
+    def advanced(self) -> None:
+        """One more frame is on disk."""
+
+    def finished(self, name: str, failure: str | None) -> None:
+        """A recording is done, or has failed with this message."""
+
+
+class Job(NamedTuple):
+    name: str
+    source: Path
+    destination: Path
+
+
+class Opened(NamedTuple):
+    folder: ResultFolder
+    recording: Recording | None  # None if there is nothing left to do.
+
+
+class Worker:
+    """Holds the model, which is built once for all recordings."""
+
+    def __init__(
+        self,
+        request: Request,
+        device: torch.device,
+        batch_size: int,
+        overwrite: bool,
+        progress: Progress,
+    ) -> None:
+        from evinv.pipelines import RecordingReconstructor
+
+        if request.flow is not None and request.settings.mode is None:
+            request = replace(request, settings=replace(request.settings, mode="independent"))
+        self._request, self._device, self._batch_size = request, device, batch_size
+        self._overwrite, self._progress = overwrite, progress
+        self._model = RecordingReconstructor(request.settings).to(device)
+        self._flow = _open_flow(request)
+        self._description = request.describe()
+
+    @property
+    def can_share_recording(self) -> bool:
+        """Fused frames depend on those before them, so one process has to compute them all."""
+        return self._request.settings.effective_mode == "independent"
+
+    def open(self, job: Job) -> Opened:
+        """All that needs no device. It runs ahead in a thread."""
+        identity = {"input": identify_recording(job.source), **self._description}
+        folder = ResultFolder(job.destination, identity, self._request.outputs, self._overwrite)
+        if folder.is_complete:
+            return Opened(folder, None)
+        recording = Recording(job.source, self._request.reading)
+        try:
+            recording.prepare(self._progress.indexed)
+            if not len(recording):
+                raise InputError(f"{job.source}: it holds no events")
+            check_output_size(recording.size, self._request.settings.scale)
+        except BaseException:
+            recording.close()
+            raise
+        return Opened(folder, recording)
+
+    def run(self, name: str, opened: Opened, group: Group) -> int:
+        """Returns the number of frames, or 0 if the folder was complete already."""
+        folder, recording = opened
+        if all(group.gather(recording is None)):
+            folder.tidy()
+            return 0
+        pictures: Iterator[tuple[int, Picture]] = iter(())
+        times: list[float] = []
+        parts: list[list[int]] = []
+        notes: Sequence[str] = ()
+
+        def plan() -> None:
+            nonlocal pictures, times, parts, notes
+            if recording is None:
+                raise InputError(f"{folder.path} is not on a file system that all processes share")
+            notes = recording.notes
+            times = self._request.timing.resolve(recording, self._model)
+            parts = self._parts(times, folder.finished_frames(), group)
+            indices = list(itertools.chain(*parts))
+            self._progress.started(name, len(indices), notes)
+            computed = self._pictures(recording, [times[index] for index in indices])
+            pictures = zip(indices, computed, strict=True)
+            # Whatever is wrong with the request shows in the first frame, before anything is lost.
+            pictures = itertools.chain(list(itertools.islice(pictures, 1)), pictures)
+
+        group.together(plan)
+        group.together(lambda: folder.begin(len(times), notes), leader_only=True)
+        group.together(lambda: self._write(folder, pictures, parts))
+        group.together(lambda: folder.finish(times, notes), leader_only=True)
+        return len(times)
+
+    def _parts(self, times: list[float], finished: set[int], group: Group) -> list[list[int]]:
+        """The indices of this process's frames, in time order.
+
+        Parts are whole batches, so a frame has the same companions however the work is divided.
+        """
+        order = np.argsort(times, kind="stable").tolist()
+        length = -(-_PART_FRAMES // self._batch_size) * self._batch_size
+        parts = [order[first : first + length] for first in range(0, len(order), length)]
+        missing = [part for part in parts if not finished.issuperset(part)]
+        if not self.can_share_recording:
+            return parts if missing else []
+        first, stop = (-(-len(missing) * k // group.size) for k in (group.rank, group.rank + 1))
+        return missing[first:stop]
+
+    def _pictures(self, recording: Recording, times: list[float]) -> Iterator[Picture]:
+        if not times:
+            return
+        with recording.reading_ahead():
+            frames = self._model.frames(
+                recording, times, device=self._device, flow=self._flow, batch_size=self._batch_size
+            )
+            yield from map(_to_host, frames)
+
+    def _write(
+        self, folder: ResultFolder, pictures: Iterator[tuple[int, Picture]], parts: list[list[int]]
+    ) -> None:
+        last_of_part = {part[-1] for part in parts}
+        confidences: dict[int, float] = {}
+
+        def write(numbered: tuple[int, Picture]) -> None:
+            index, picture = numbered
+            folder.add(index, picture)
+            confidences[index] = picture.confidence
+            if index in last_of_part:
+                folder.account_for(confidences)
+                confidences.clear()
+            self._progress.advanced()
+
+        for _, call in ahead(write, pictures, _WRITES_AHEAD):
+            call.result()
+
+
+def _to_host(frame: Frame) -> Picture:
+    image, log_brightness = (x.float().cpu().numpy() for x in (frame.image, frame.log_brightness))
+    if not np.isfinite(image).all():
+        raise InputError(f"the image at {frame.time:.6f} s is not finite; check the settings")
+    layers, masks = (
+        x if x is None else x.float().cpu().numpy() for x in (frame.layers, frame.masks)
+    )
+    return Picture(image, log_brightness, float(frame.confidence), layers, masks)
+
+
+def _open_flow(request: Request) -> Callable[[float, float], torch.Tensor] | None:
+    if request.flow is None:
+        return None
+    from evinv.io.flow import FlowFiles
+
+    return FlowFiles(request.flow.path, request.flow.kind, request.flow.timestamps)
