@@ -44,7 +44,7 @@ def _strain(grid: TileGrid, fit: Fit) -> Tensor:
     """``(B,)``: how much the flow stretches the image, per unit of phase. Roll does not count."""
     flow = fit.nodes[:, 0]
     (ux, vx), (uy, vy) = flow[:, :, 1:].diff(dim=3).unbind(1), flow[..., 1:].diff(dim=2).unbind(1)
-    return (ux * ux + vy * vy + (uy + vx) ** 2 / 2).mean((1, 2)).sqrt() / grid.spacing
+    return (ux * ux + vy * vy + (uy + vx) ** 2 / 2).sqrt().mean((1, 2)) / grid.spacing
 
 
 def confidence(packet: Packet, grid: TileGrid, fit: Fit) -> Tensor:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor, nn
 
 from evinv.errors import InputError
 from evinv.events import Events
-from evinv.motion._batch import without_gradients
+from evinv.motion._batch import select, without_gradients
 from evinv.motion.confidence import confidence
+from evinv.motion.dense import fit_dense, try_dense
 from evinv.motion.models import GLOBAL_MODELS, model_bases
 from evinv.motion.packet import make_packet
 from evinv.motion.parametric import best_parameters, fit_global
@@ -44,11 +46,22 @@ def estimate_motion(
         if model == "rotation" or None not in events.cameras:
             turns = bases[:, GLOBAL_MODELS.index("rotation"), :3]
             turning = (rates @ best_parameters(turns, fit.nodes, fit.evidence))[:, 0]
-        nodes = (rates @ fit.nodes.flatten(2)).view_as(fit.nodes).to(packet.x.dtype)
-        trust = confidence(packet, grid, fit)
+        nodes, trust = fit.nodes, confidence(packet, grid, fit)
+
+        attempt = None
+        if model == "dense":
+            attempt = (*fit_dense(packet, grid, nodes), torch.ones_like(chosen, dtype=torch.bool))
+        elif model == "auto" and not fast:
+            attempt = try_dense(packet, grid, fit)
+        if attempt is not None:
+            finer, dense, taken = attempt
+            nodes = select(taken, dense.nodes, grid.refine(nodes, finer))
+            trust = select(taken, confidence(packet, finer, dense), trust)
+            grid, chosen = finer, chosen.masked_fill(taken, MODELS.index("dense"))
+        nodes = (rates @ nodes.flatten(2)).view_as(nodes).to(packet.x.dtype)
 
     # What is made from here on is an ordinary tensor, which a training step may save for backward.
-    flow, *acceleration = (grid.resample(field).to(events.dtype) for field in nodes.unbind(1))
+    flow, *acceleration = (grid.at_pixels(field).to(events.dtype) for field in nodes.unbind(1))
     return Motion(
         flow=flow,
         confidence=trust.to(events.dtype, copy=True),

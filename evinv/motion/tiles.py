@@ -53,13 +53,19 @@ class TileGrid:
         """``(2, rows, columns)``: x and y of the nodes."""
         return pixel_grid(self.shape, like)[0] * self.spacing
 
-    def resample(self, nodes: Tensor, spacing: int = 1) -> Tensor:
-        """A field ``(B, C, rows, columns)`` on a finer grid; by default, at every pixel."""
-        factor = self.spacing // spacing
+    def _interpolate(self, field: Tensor, factor: int, shape: tuple[int, int]) -> Tensor:
         covered = [(length - 1) * factor + 1 for length in self.shape]
-        rows, columns = self.size if spacing == 1 else TileGrid(self.size, spacing).shape
-        finer = interpolate(nodes, covered, mode="bilinear", align_corners=True)
-        return finer[..., :rows, :columns].contiguous()
+        finer = interpolate(field, covered, mode="bilinear", align_corners=True)
+        return finer[..., : shape[0], : shape[1]].contiguous()
+
+    def at_pixels(self, field: Tensor) -> Tensor:
+        """``(B, C, rows, columns)`` to ``(B, C, H, W)``."""
+        return self._interpolate(field, self.spacing, self.size)
+
+    def refine(self, nodes: Tensor, finer: TileGrid) -> Tensor:
+        """Coefficients ``(B, order, 2, rows, columns)`` at the nodes of a finer grid."""
+        field = self._interpolate(nodes.flatten(1, 2), self.spacing // finer.spacing, finer.shape)
+        return field.unflatten(1, (-1, 2))
 
     def at_events(self, nodes: Tensor, packet: Packet) -> Tensor:
         """Coefficients ``(B, order, 2, rows, columns)`` at each event: ``(B, order, 2, N)``."""
