@@ -22,7 +22,8 @@ from evinv.io.source import blame
 Location = Path | zipfile.Path
 
 GZIP_MAGIC = b"\x1f\x8b\x08"
-COMMENT = re.compile(r"(#|%|//).*")
+# A spreadsheet's error values and too narrow cells are bad fields, not comments.
+COMMENT = re.compile(r"(?<!#)(#(?!N/A|VALUE!|DIV/0!|REF!|NUM!|NAME\?|NULL!|#{2,}[,;\t])|%|//).*")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -81,7 +82,7 @@ def side_rows(file: Location) -> Iterator[tuple[int, list[str]]]:
         # A comma is a decimal mark unless it is what separates the fields.
         separates = re.search(r",\s|\.\d*,|,\d*\.|,\d+,", line)
         fields = re.split(r"[\s;]+", line.replace(",", " " if separates else "."))
-        started = started or bool(re.match(r"[-+]?\.?\d", line))
+        started = started or bool(re.match(r"(?i)[-+]?(\.?\d|nan$|inf$|#)", line))
         if started and line:
             yield number, fields
 
@@ -103,10 +104,14 @@ def read_table(file: Location, count: int) -> np.ndarray:
 
 def read_times(file: Path) -> tuple[float, ...]:
     """The first number of each row, which makes a dataset's ``images.txt`` a list of times."""
-    times = tuple(read_table(file, 1)[:, 0].tolist())
+    times: list[float] = []
+    for number, fields in side_rows(file):
+        if len(fields) > 1 and re.fullmatch(r"[-+\d.e]+", fields[1]):
+            raise InputError(f"{file}, line {number}: expected one time a line, but found more")
+        times += side_numbers(file, number, fields, 1)
     if not times:
         raise InputError(f"{file}: it holds no times")
-    return times
+    return tuple(times)
 
 
 def read_calibration(file: Location) -> Camera:

@@ -39,6 +39,8 @@ _UNITS = {
 }
 # Fewer events say nothing about a rate.
 _ENOUGH_EVENTS = 200
+# Events a second. A camera's noise alone gives about this many.
+_SLOW_RATE = 5e3
 
 
 def _words(name: str) -> list[str]:
@@ -135,24 +137,31 @@ def settle_time_unit(source: Source, sample: np.ndarray, stated: str | None = No
     """The user's unit, or the file's, or the one that the first timestamps make plausible."""
     if known := source.options.time_unit or stated:
         return known
-    units = _plausible_units(np.sort(sample[np.isfinite(sample)].astype(np.float64)))
+    t = np.sort(sample[np.abs(sample.astype(np.float64)) < 2.0**64].astype(np.float64))
+    units = _plausible_units(t)
     if len(units) > 1:
         raise source.error(
             f"the time unit cannot be told: it could be {' or '.join(units)}; "
             "give it with --time-unit"
         )
-    source.note(f"time unit inferred to be {units[0]}; --time-unit overrides", units[0] != "s")
+    is_usual = units[0] == "s" and len(t) >= _SLOW_RATE * _span(t)
+    source.note(f"time unit inferred to be {units[0]}; --time-unit overrides", warn=not is_usual)
     return units[0]
 
 
+def _span(t: np.ndarray) -> float:
+    """The length of sorted times, less the jumps that a stray or a wrapped counter would make."""
+    steps = np.sort(np.diff(t))
+    kept = steps[: len(steps) - min(3, len(steps) // 50)]
+    return float(kept.sum() if steps.sum() > 10 * kept.sum() else steps.sum())
+
+
 def _plausible_units(t: np.ndarray) -> tuple[str, ...]:
-    """Cameras tick in microseconds and give between thousands and 10^8 events a second."""
-    if not len(t) or not t.any():
+    """Cameras tick in microseconds, and give from thousands to 10^8 events a second."""
+    if not t.any():
         return ("s",)
-    trim = len(t) // 50
-    t = t[trim : len(t) - trim]
-    middle, span = abs(t[len(t) // 2]), t[-1] - t[0]
-    density = len(t) / span if span else 0.0
+    middle, span = abs(t[len(t) // 2]), _span(t)
+    density = len(t) / span if span else 0.0  # Events per unit.
     steps = np.diff(t)
     # Evenly spaced times come from a formula, not from a camera, and have no telling rate.
     telling = len(t) >= _ENOUGH_EVENTS and np.ptp(steps) > 0.01 * steps.max()
@@ -163,22 +172,24 @@ def _plausible_units(t: np.ndarray) -> tuple[str, ...]:
     if middle >= 1e17:
         return ("ns",)
     if (span < 0.5 and (t != np.rint(t)).any()) or not on_grid(1):
-        if telling and span >= 5 and middle < 9e8 and on_grid(1e-3) and density < 2e4:
-            return ("ms",) if density < 5e3 else ("s", "ms")
         if middle >= 1e11:
             return ("ms",) if middle < 1e14 else ("us",)
+        if telling and middle < 9e8 and on_grid(1e-3) and density < 2e4:
+            if span >= 5 and density < _SLOW_RATE:
+                return ("ms",)
+            return ("s", "ms") if span >= 5 or len(t) >= 10_000 else ("s",)
         return ("s", "ms", "us") if telling and span > 3600 and density < 20 else ("s",)
+    if on_grid(1e3):
+        if telling and middle < 9e14 and density < 2e-2 and (span >= 5e6 or len(t) >= 10_000):
+            return ("ns",) if density < 5e-3 and span >= 5e6 else ("us", "ns")
+        return ("us", "ns") if span > 6e7 and not telling else ("us",)
     if middle >= 9e14:
         return ("us",)
-    if on_grid(1e3):
-        if telling and span >= 5e6 and density < 2e-2:
-            return ("ns",) if density < 5e-3 else ("us", "ns")
-        return ("us", "ns") if span > 6e7 and not telling else ("us",)
     if 9e11 < middle < 4.2e12 and density > 0.05:
         return ("ms",)
     if telling and density > 60:
         return ("ms", "us") if density < 150 else ("ms",) if density < 2e4 else ("s", "ms")
-    if telling and span >= 5e6 and density < 5e-3:
+    if telling and span >= 5e6 and density < 2e-3:
         return ("ns",) if density < 2e-5 else ("us", "ns")
     return ("us",)
 

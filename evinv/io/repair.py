@@ -33,10 +33,10 @@ class Damage:
 
     def report(self, source: Source, size: tuple[int, int], where: str = "") -> None:
         messages = (
-            (self.outside, f"dropped {{}} out-of-range events, outside {size[1]}x{size[0]}"),
-            (self.stray, "dropped {} events with stray timestamps, far from their neighbours'"),
+            (self.outside, f"dropped {{}} out-of-range event(s), outside {size[1]}x{size[0]}"),
+            (self.stray, "dropped {} stray timestamp(s), far from those around"),
             (self.unordered, "sorted the events by time: {} were out of order"),
-            (self.wraps, "unwrapped {} overflows of a 32-bit timestamp"),
+            (self.wraps, "unwrapped {} overflow(s) of a 32-bit timestamp"),
         )
         for count, message in messages:
             if count:
@@ -85,7 +85,7 @@ def repair(
                 x = np.where(stray, np.float32("nan"), x)
                 trusted = np.where(stray, stray.argmin(), np.arange(len(t)))
                 t = t[np.maximum.accumulate(trusted)]
-            _check_for_reset(source, t, first_row)
+            check_for_reset(source, t, first_row)
             damage.unordered += int((t < np.maximum.accumulate(t)).sum())
     return Block(t, x, y, polarity), clock
 
@@ -158,7 +158,7 @@ def _strays(t: np.ndarray) -> np.ndarray:
     return ~finite | early | late
 
 
-def _check_for_reset(source: Source, t: np.ndarray, first_row: int) -> None:
+def check_for_reset(source: Source, t: np.ndarray, first_row: int) -> None:
     """Refuse a clock that restarts: sorting would shuffle two stretches of time together."""
     steps = np.diff(t)
     if len(steps) and (steps < 0).sum() <= max(1, len(t) // 100):

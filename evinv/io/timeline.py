@@ -11,13 +11,15 @@ import numpy as np
 
 from evinv.io.infer import KNOWN_SENSORS, settle_size
 from evinv.io.limits import MAX_EVENTS_TO_SORT, MAX_SIDE, check_sensor_size
-from evinv.io.repair import Clock, Damage, is_sorted, repair, to_seconds, within
+from evinv.io.repair import Clock, Damage, check_for_reset, is_sorted, repair, to_seconds, within
 from evinv.io.source import BLOCK_EVENTS, Block, Source, Table
 
 CACHED_EVENTS = 1 << 20
 # A table of up to this many events is checked whole, which takes milliseconds.
 SMALL_TABLE = 1 << 19
 _PROBES = 8
+# The events on each side of a cut between blocks that show whether the clock restarts there.
+_SEAM = 9
 
 Progress = Callable[[int], object]
 
@@ -146,11 +148,12 @@ class Scanned(Timeline):
         earliest: list[float] = []
         latest: list[float] = []
         counts = np.zeros((2, MAX_SIDE), np.int64)
-        clock, row = Clock(), 0
+        clock, row, tail = Clock(), 0, np.empty(0)
         for number, stored in enumerate(source.blocks()):
             origin, strays = (number, row, clock), self.damage.stray
             block, clock = repair(source, stored, row, clock, self.damage)
-            row += len(block.t)
+            check_for_reset(source, np.append(tail, block.t[:_SEAM]), row - len(tail))
+            row, tail = row + len(block.t), block.t[-_SEAM:]
             if source.size is None or source.size_may_be_swapped:
                 possible = within(block, (MAX_SIDE, MAX_SIDE))
                 for axis, values in enumerate((possible.y, possible.x)):

@@ -95,36 +95,20 @@ def _count_numbers(line: str, delimiter: str) -> int:
 
 def sniff(source: Source, head: list[bytes]) -> Dialect:
     """The dialect of a file that starts with these lines."""
-    lines = [decode(line).rstrip("\r\n") for line in head[:_SAMPLE_ROWS]]
-    first = next(
-        (
-            n
-            for n, line in enumerate(lines)
-            if any(_count_numbers(line, d) >= 4 for d in _DELIMITERS)
-        ),
-        len(lines),
-    )
-    opening = lines[first : first + 20]
+    valid = next((n for n, line in enumerate(head) if _is_row(decode(line))), len(head))
+    lines = [decode(line).rstrip("\r\n") for line in head[: valid + _SAMPLE_ROWS]]
+    if valid == len(head):
+        return _without_rows(source, lines)
+    opening = lines[valid : valid + 20]
     delimiter = max(_DELIMITERS, key=lambda d: sum(_count_numbers(s, d) >= 4 for s in opening))
-    # A broken first row is an error to report, not a title to skip.
-    while first and _is_broken_row(lines[first - 1], delimiter):
-        first -= 1
-    size = _stated_size(lines[:first])
-    names = _header(lines[:first], delimiter if opening else None)
-    if not opening:
-        if first < len(lines) or (
-            any(COMMENT.sub("", s).strip() for s in lines) and not (size or names)
-        ):
-            shown = next(n for n, s in enumerate(lines) if COMMENT.sub("", s).strip())
-            raise source.error(
-                f"no rows of events (t x y p) were found; line {shown + 1} is {lines[shown][:60]!r}"
-            )
-        return Dialect(first_line=first, size=size)
+    first = _first_row(lines, valid, delimiter)
+    names = _header(lines[:first], delimiter)
 
     rows = [split(s, delimiter) for s in lines[first:] if _count_numbers(s, delimiter) >= 4]
+    if not rows:
+        return _without_rows(source, lines)
     count = Counter(map(len, rows)).most_common(1)[0][0]
     rows = [row for row in rows if len(row) == count]
-    sample = np.array([[to_number(field) for field in row] for row in rows])
     columns = stated_columns(source, count)
     if columns is None and names:
         columns = named_columns(names)
@@ -133,13 +117,54 @@ def sniff(source: Source, head: list[bytes]) -> Dialect:
                 f"the header {' '.join(names)[:80]!r} does not name t, x, y and p once each for "
                 f"rows of {count} fields; give their order with --columns"
             )
-    columns = columns or infer_columns(source, sample)
+    columns = columns or infer_columns(source, np.array([list(map(to_number, r)) for r in rows]))
     named_unit = next((unit_in_name(name) for name in names if role_of_name(name) == "t"), None)
-    unit = settle_time_unit(source, _sample_times(head, first, delimiter, columns[0]), named_unit)
-    if titles := sum(bool(COMMENT.sub("", s).strip(" \t,;")) for s in lines[:first]):
-        source.note(f"read {titles} lines of header; the events start at line {first + 1}")
-    decimal = "," if any("," in row[c] for row in rows[:200] for c in columns) else "."
+    unit = named_unit if source.options.time_unit is None else source.options.time_unit
+    unit = unit or settle_time_unit(source, _sample_times(head, first, delimiter, columns[0]))
+    if any(map(_content, lines[:first])):
+        source.note(f"the events start at line {first + 1}, below a header")
+    decimal = "," if any("," in row[column] for row in rows for column in columns) else "."
+    size = _stated_size(lines[:first])
     return Dialect(first, delimiter, decimal, max(count, len(names)), columns, size, unit)
+
+
+def _content(line: str) -> str:
+    return COMMENT.sub("", line).strip(" \t,;\x1a")
+
+
+def _is_row(line: str) -> bool:
+    return len(re.findall(r"\d+", _content(line))) >= 3 and any(
+        _count_numbers(line, delimiter) >= 4 for delimiter in _DELIMITERS
+    )
+
+
+def _first_row(lines: list[str], valid: int, delimiter: str) -> int:
+    """Where the events start. Broken rows above the first valid one are errors, not titles."""
+    if [field for field in split(lines[valid], delimiter) if field] == ["0", "1", "2", "3"]:
+        return valid + 1  # pandas numbers the columns that have no names.
+    first = valid
+    for number in reversed(range(valid)):
+        if _is_broken_row(lines[number], delimiter):
+            first = number
+        elif _content(lines[number]):
+            break
+    return first
+
+
+def _is_broken_row(line: str, delimiter: str) -> bool:
+    numbers = _count_numbers(line, delimiter)
+    fields = split(line, delimiter) if numbers else []
+    return numbers == 3 or (numbers == 2 and len(fields) > 2 and bool(_NUMBER.match(fields[0])))
+
+
+def _without_rows(source: Source, lines: list[str]) -> Dialect:
+    """A header alone is an empty recording. Anything else is not a recording."""
+    for number, line in enumerate(lines, 1):
+        if _content(line) and not _header([line], " ") and not _stated_size([line]):
+            raise source.error(
+                f"no rows of events (t x y p) were found; line {number} is {line[:60]!r}"
+            )
+    return Dialect(first_line=len(lines), size=_stated_size(lines))
 
 
 def _sample_times(head: list[bytes], first: int, delimiter: str, column: int) -> np.ndarray:
@@ -151,14 +176,6 @@ def _sample_times(head: list[bytes], first: int, delimiter: str, column: int) ->
         lines = (decode(line) for line in head[first:])
         rows = (split(line, delimiter) for line in lines if _count_numbers(line, delimiter) >= 4)
         return np.array([to_number(row[column]) for row in rows if len(row) > column])
-
-
-def _is_broken_row(line: str, delimiter: str) -> bool:
-    return _count_numbers(line, delimiter) == 3 or (
-        _count_numbers(line, delimiter) == 2
-        and len(split(line, delimiter)) > 2
-        and not math.isnan(to_number(split(line, delimiter)[0]))
-    )
 
 
 def _stated_size(lines: list[str]) -> tuple[int, int] | None:
@@ -175,20 +192,18 @@ def _stated_size(lines: list[str]) -> tuple[int, int] | None:
     return (int(sides[0][1]), int(sides[1][1])) if sides[0] and sides[1] else None
 
 
-def _header(lines: list[str], delimiter: str | None) -> list[str]:
-    """The column names in the last line that has some. A header may be written as a comment."""
+def _header(lines: list[str], delimiter: str) -> list[str]:
+    """The column names in the last line that has some. A comment counts if it has just four."""
     for line in reversed(lines):
-        bare = re.sub(r"(?i)^\s*(#+|%+|//)?\s*((columns|format|fields)\s*:)?", "", line)
-        for mark in dict.fromkeys((delimiter or " ", *_DELIMITERS)):
+        prefix = re.match(r"(?i)\s*(#+|%+|//)\s*((columns|format|fields)\s*:)?", line)
+        bare = line[prefix.end() :] if prefix else line
+        for mark in dict.fromkeys((delimiter, *_DELIMITERS)):
             if mark == " ":
                 names = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", bare)
             else:
-                names = [
-                    name.strip(' "')
-                    for name in (line if bare == line.lstrip() else bare).rstrip(mark).split(mark)
-                ]
+                names = [name.strip(' "') for name in bare.rstrip(mark).split(mark)]
             known = sum(role_of_name(name) is not None for name in names)
-            if len(names) >= 4 and known >= 3 and (bare == line.lstrip() or len(names) == 4):
+            if known >= 3 and (len(names) == 4 or (len(names) > 4 and not prefix)):
                 return _fill_in(names)
     return []
 

@@ -38,7 +38,7 @@ class Rosbag(Source):
             raise self.error(
                 f"it has no dvs_msgs/EventArray messages, only: {', '.join(held) or 'nothing'}"
             )
-        self._topic = self.choose_stream(topics)
+        self._topics, self._topic = topics, self.choose_stream(topics)
         self._events = [c for c in connections if c.topic == self._topic]
         for _, _, message in self._bag.messages(self._events):
             height, width, _ = self._unpack(message)
@@ -79,11 +79,15 @@ class Rosbag(Source):
         """The connections of the topic of that type whose name is closest to the events'."""
         found = [c for c in self._bag.connections if c.msgtype == f"sensor_msgs/msg/{kind}"]
 
-        def closeness(topic: str) -> tuple[int, bool]:
-            shared = set(enumerate(topic.split("/"))) & set(enumerate(self._topic.split("/")))
-            return len(shared), topic.endswith("image_raw")
+        def closeness(topic: str, events: str = self._topic) -> int:
+            return len(set(enumerate(topic.split("/"))) & set(enumerate(events.split("/"))))
 
-        topic = max((c.topic for c in found), key=closeness, default=None)
+        ours = [
+            c.topic
+            for c in found
+            if all(closeness(c.topic) >= closeness(c.topic, other) for other in self._topics)
+        ]
+        topic = max(ours, key=lambda t: (closeness(t), t.endswith("image_raw")), default=None)
         return [c for c in found if c.topic == topic]
 
     def _decoded(self, connections: list[Any], **span: int) -> Iterator[Any]:
@@ -93,7 +97,10 @@ class Rosbag(Source):
             yield self._types.deserialize_ros1(message, connection.msgtype)
 
     def _read_camera(self) -> Camera | None:
-        info = next(self._decoded(self._companions("CameraInfo")), None)
+        lenses = self._companions("CameraInfo")
+        # Another camera of the rig is likely to publish its lens too.
+        lenses = [c for c in lenses if c.topic.split("/")[:2] == self._topic.split("/")[:2]]
+        info = next(self._decoded(lenses), None)
         if info is None or not info.K[0] > 0 or self.size not in (None, (info.height, info.width)):
             return None
         if info.D.any() and (info.distortion_model != "plumb_bob" or info.D[5:].any()):

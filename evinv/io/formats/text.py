@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import itertools
 import os
 import re
 from collections.abc import Iterator
@@ -43,7 +44,8 @@ class Text(Source):
         self._can_seek = isinstance(file, Path) and not compressed and not self._encoding
         self._is_large = stored_bytes(file) * (4 if compressed else 1) >= LARGE_BYTES
         self._spans: dict[int, tuple[int, int]] = {}
-        head = next(self._pieces(0), _Piece(0, b"")).data.splitlines(keepends=True)[:_HEAD_LINES]
+        lines = (piece.data.splitlines(keepends=True) for piece in self._pieces(0))
+        head = list(itertools.islice(itertools.chain.from_iterable(lines), _HEAD_LINES))
         self._dialect = sniff(self, head)
         self._start = sum(map(len, head[: self._dialect.first_line]))
         self._skipped: set[int] = set()
@@ -63,18 +65,18 @@ class Text(Source):
                 except EOFError:
                     self.damaged(f"truncated: the compressed data ends after byte {offset} of text")
                     return
-                data = rest + (decoder.decode(stored, not stored).encode() if decoder else stored)
+                is_last = len(stored) < PIECE_BYTES
+                data = rest + (decoder.decode(stored, is_last).encode() if decoder else stored)
                 # The last byte is left out of the search for CR, lest a CRLF be cut in two.
-                end = (
-                    (data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, -1) + 1) if stored else len(data)
-                )
+                last_break = max(data.rfind(b"\n"), data.rfind(b"\r", -4096, -1))
+                end = len(data) if is_last else last_break + 1
                 if len(data) - end > PIECE_BYTES:
                     raise self.error(f"the line at byte {offset + end} is too long to be an event")
                 skip = max(start - offset, 0)
                 if end > skip:
                     yield _Piece(offset + skip, data[skip:end])
                 offset, rest = offset + end, data[end:]
-                if not stored:
+                if is_last:
                     return
 
     def blocks(self) -> Iterator[Block]:
@@ -96,6 +98,8 @@ class Text(Source):
         return self._parse_in_bulk(piece) or self._parse_by_line(piece)
 
     def _parse_in_bulk(self, piece: _Piece) -> Block | None:
+        if b"#" in piece.data and re.search(rb"#[#A-Z]", piece.data):
+            return None  # It may be a spreadsheet's error, and no comment.
         block = None if self._is_large else _parse_with_numpy(piece.data, self._dialect)
         if block is None and (self._is_large or piece.offset > PIECE_BYTES):
             from evinv.io.formats.text_kernel import parse_compiled

@@ -1,0 +1,253 @@
+"""Write the same events in every format. Where a library has an encoder, it does the writing."""
+
+import gzip
+import hashlib
+import json
+import struct
+import zipfile
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+import pytest
+
+SIZE = (48, 64)
+TONIC = np.dtype([("x", "<i2"), ("y", "<i2"), ("t", "<i8"), ("p", "?")])
+FAERY = np.dtype([("t", "<u8"), ("x", "<u2"), ("y", "<u2"), (("p", "on"), "?")])
+
+
+class Sample(NamedTuple):
+    t: np.ndarray  # Microseconds.
+    x: np.ndarray
+    y: np.ndarray
+    p: np.ndarray  # 0 or 1.
+
+    def take(self, index):
+        return Sample(*(column[index] for column in self))
+
+
+def random_sample(count=1500, start=2_000_000, size=SIZE, seed=0):
+    """About 100,000 events a second, which reach both far corners of the sensor."""
+    rng = np.random.default_rng(seed)
+    t = start + np.cumsum(rng.integers(0, 20, count))
+    y, x, p = (rng.integers(0, limit, count) for limit in (*size, 2))
+    x[:2], y[:2] = (size[1] - 1, 0), (size[0] - 1, 0)
+    return Sample(t, x, y, p)
+
+
+def simulated_sample(duration=0.1, seed=0):
+    from evinv.simulate import example
+
+    events = example("translation", size=SIZE, duration=duration, seed=seed).events
+    columns = ((events.t * 1e6).round(), events.x, events.y, events.p > 0)
+    return Sample(*(column.long().numpy() for column in columns))
+
+
+def assert_holds(events, sample):
+    np.testing.assert_array_equal(events.t, sample.t / 1e6)
+    np.testing.assert_array_equal(events.x, sample.x)
+    np.testing.assert_array_equal(events.y, sample.y)
+    np.testing.assert_array_equal(events.p, 2 * sample.p - 1)
+
+
+def text(sample, row="{s:.6f} {x} {y} {p}", end="\n"):
+    return "".join(
+        row.format(
+            s=t / 1e6, ms=t / 1e3, us=t, ns=t * 1000, x=x, y=y, p=p, sign=2 * p - 1, on=p > 0
+        )
+        + end
+        for t, x, y, p in zip(*(column.tolist() for column in sample), strict=True)
+    )
+
+
+def structured(sample, dtype=TONIC):
+    records = np.zeros(len(sample.t), dtype)
+    for name, column in sample._asdict().items():
+        records["on" if name == "p" and dtype is FAERY else name] = column
+    return records
+
+
+def write_text(path, sample):
+    path.write_text(f"{SIZE[1]} {SIZE[0]}\n" + text(sample))
+
+
+def write_csv(path, sample):
+    path.write_text("x,y,polarity,timestamp\n" + text(sample, "{x},{y},{p},{us}"))
+
+
+def write_gzip(path, sample):
+    path.write_bytes(gzip.compress(text(sample).encode()))
+
+
+def write_folder(path, sample):
+    path.mkdir()
+    (path / "events.txt").write_text(text(sample))
+
+
+def write_zip(path, sample):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("sequence.txt", f"{SIZE[1]} {SIZE[0]}\n" + text(sample))
+
+
+def _save(path, array):
+    with path.open("wb") as stream:
+        np.save(stream, array)
+
+
+def write_table(path, sample):
+    _save(path, np.stack([sample.t / 1e6, sample.x, sample.y, sample.p], 1))
+
+
+def write_table_by_column(path, sample):
+    _save(path, np.stack([sample.x, sample.y, sample.t, 2 * sample.p - 1]).T)
+
+
+def write_table_transposed(path, sample):
+    _save(path, np.stack(sample))
+
+
+def write_tonic(path, sample):
+    _save(path, structured(sample))
+
+
+def write_npz(path, sample):
+    with path.open("wb") as stream:
+        np.savez_compressed(stream, **sample._asdict())
+
+
+def write_event_utils(path, sample, **storage):
+    with h5py.File(path, "w") as file:
+        columns = (sample.t / 1e6, sample.x.astype("i2"), sample.y.astype("i2"), sample.p > 0)
+        for name, column in zip(("ts", "xs", "ys", "ps"), columns, strict=True):
+            file.create_dataset(f"events/{name}", data=column, **storage)
+        file.attrs["sensor_resolution"] = SIZE
+
+
+def write_dsec(path, sample):
+    blosc = pytest.importorskip("hdf5plugin").Blosc()
+    with h5py.File(path, "w") as file:
+        file["t_offset"] = sample.t[0]
+        columns = sample._replace(t=sample.t - sample.t[0])
+        for name, column, kind in zip("txyp", columns, ("u4", "u2", "u2", "u1"), strict=True):
+            file.create_dataset(f"events/{name}", data=column.astype(kind), **blosc)
+        file["ms_to_idx"] = np.searchsorted(columns.t, np.arange(0, columns.t[-1], 1000))
+
+
+def write_mvsec(path, sample):
+    with h5py.File(path, "w") as file:
+        columns = [sample.x, sample.y, sample.t / 1e6, 2 * sample.p - 1]
+        file["davis/left/events"] = np.stack(columns, 1)
+
+
+def write_evreal(path, sample):
+    path.mkdir()
+    np.save(path / "events_ts.npy", sample.t / 1e6)
+    np.save(path / "events_xy.npy", np.stack([sample.x, sample.y], 1).astype("i2"))
+    np.save(path / "events_p.npy", sample.p.astype("u1")[:, None])
+    (path / "metadata.json").write_text(json.dumps({"sensor_resolution": SIZE}))
+
+
+def write_ncaltech(path, sample):
+    t, x, y, p = sample
+    np.stack([x, y, p << 7 | t >> 16, t >> 8 & 255, t & 255], 1).astype("u1").tofile(path)
+
+
+def write_dat(path, sample):
+    header = f"% Version 2\n% Height {SIZE[0]}\n% Width {SIZE[1]}\n".encode() + b"\x0c\x08"
+    words = np.stack([sample.t, sample.x | sample.y << 14 | sample.p << 28], 1)
+    path.write_bytes(header + words.astype("<u4").tobytes())
+
+
+def aedat2_bytes(addresses, t, chip="eu.seebetter.ini.chips.davis.DAVIS240C"):
+    header = f"#!AER-DAT2.0\r\n# AEChip: {chip}\r\n#End Of ASCII Header\r\n".encode()
+    return header + np.stack([addresses, t], 1).astype(">u4").tobytes()
+
+
+def davis240_addresses(sample):
+    return (179 - sample.y) << 22 | (239 - sample.x) << 12 | sample.p << 11
+
+
+def write_aedat2(path, sample):
+    path.write_bytes(aedat2_bytes(davis240_addresses(sample), sample.t))
+
+
+def _with_faery(file_type, **options):
+    def write(path, sample):
+        faery = pytest.importorskip("faery")
+        stream = faery.events_stream_from_array(structured(sample, FAERY), SIZE[::-1])
+        stream.to_file(path, file_type=file_type, zero_t0=False, **options)
+
+    return write
+
+
+def write_bag(path, sample, topics=("/dvs/events",), others=()):
+    """``others`` are pairs of a topic and a function from the type store to messages."""
+    rosbag1 = pytest.importorskip("rosbags.rosbag1")
+    from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+    store = get_typestore(Stores.ROS1_NOETIC)
+    kind = "dvs_msgs/msg/EventArray"
+    store.register(
+        get_types_from_msg("uint16 x\nuint16 y\ntime ts\nbool polarity", "dvs_msgs/msg/Event")
+        | get_types_from_msg(
+            "std_msgs/Header header\nuint32 height\nuint32 width\nEvent[] events", kind
+        )
+    )
+    with rosbag1.Writer(path) as bag:
+        for topic in topics:
+            connection = bag.add_connection(topic, kind, typestore=store)
+            for first in range(0, len(sample.t), 500):
+                rows = list(zip(*sample.take(slice(first, first + 500)), strict=True))
+                message = struct.pack("<4I3s3I", 0, 0, 0, 3, b"dvs", *SIZE, len(rows)) + b"".join(
+                    struct.pack("<HHIIB", x, y, t // 10**6, t % 10**6 * 1000, p)
+                    for t, x, y, p in rows
+                )
+                assert len(store.deserialize_ros1(message, kind).events) == len(rows)
+                bag.write(connection, int(rows[-1][0]) * 1000, message)
+        for topic, make in others:
+            messages = make(store.types)
+            kind = messages[0].__msgtype__
+            connection = bag.add_connection(topic, kind, typestore=store)
+            for arrival, message in enumerate(messages):
+                bag.write(connection, arrival, store.serialize_ros1(message, kind))
+
+
+WRITERS = {
+    "text": write_text,
+    "csv": write_csv,
+    "gzip": write_gzip,
+    "folder": write_folder,
+    "zip": write_zip,
+    "table": write_table,
+    "table_by_column": write_table_by_column,
+    "table_transposed": write_table_transposed,
+    "tonic": write_tonic,
+    "npz": write_npz,
+    "event_utils": write_event_utils,
+    "dsec": write_dsec,
+    "mvsec": write_mvsec,
+    "evreal": write_evreal,
+    "ncaltech": write_ncaltech,
+    "dat": write_dat,
+    "aedat2": write_aedat2,
+    "aedat4": _with_faery("aedat"),
+    "evt2": _with_faery("evt", version="evt2"),
+    "evt3": _with_faery("evt", version="evt3"),
+    "es": _with_faery("es"),
+    "bag": write_bag,
+}
+
+
+def write(folder, kind, sample):
+    """The file has no extension, so that only its content can tell its format."""
+    path = folder / kind
+    WRITERS[kind](path, sample)
+    return path
+
+
+def digest(folder):
+    """Every file under a folder, hidden or not, with a digest of its content."""
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {
+        p.relative_to(folder).as_posix(): hashlib.sha256(p.read_bytes()).hexdigest() for p in files
+    }

@@ -1,0 +1,174 @@
+import errno
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+from recordings import digest, simulated_sample, write_ncaltech, write_text
+
+from evinv import InputError
+from evinv.runs import OutputError, Outputs, Progress, Request, Timing, run_batch
+from evinv.settings import Settings
+
+pytestmark = pytest.mark.filterwarnings("ignore::evinv.EvinvWarning")
+QUICK = ["--prior", "tikhonov", "--motion", "translation", "--fps", "200", "--batch-size", "4"]
+
+
+def request(mode="independent", **outputs):
+    settings = Settings(prior="tikhonov", motion="translation", mode=mode)
+    return Request(settings, timing=Timing(fps=200.0), outputs=Outputs(**outputs))
+
+
+def run(source, output, wanted=None, **options):
+    return run_batch([source], output, wanted or request(), device="cpu", batch_size=4, **options)
+
+
+def command(source, output):
+    words = ["reconstruct", source, "-o", output, "--mode", "independent", "--device", "cpu"]
+    return [sys.executable, "-m", "evinv", *map(str, words), *QUICK]
+
+
+@pytest.fixture(scope="module")
+def tree(tmp_path_factory):
+    root = tmp_path_factory.mktemp("tree")
+    for seed, name in enumerate(["cars/1.bin", "cars/2.bin", "faces/1.bin"]):
+        (root / name).parent.mkdir(exist_ok=True)
+        write_ncaltech(root / name, simulated_sample(seed=seed))
+    (root / "cars/0.bin").write_bytes((root / "cars/1.bin").read_bytes()[:1003])
+    return root
+
+
+@pytest.fixture(scope="module")
+def reference(tree, tmp_path_factory):
+    """What one undisturbed process writes."""
+    output = tmp_path_factory.mktemp("reference")
+    return output, run(tree, output)
+
+
+class Stop(Progress):
+    def __init__(self, after):
+        self.left = after
+
+    def advanced(self):
+        self.left -= 1
+        if self.left == 0:
+            raise KeyboardInterrupt
+
+
+def test_bad_file_is_reported_and_the_rest_is_done(reference):
+    output, report = reference
+    assert list(report.written) == ["cars/1", "cars/2", "faces/1"]
+    assert "cars/0.bin: truncated at byte 1000" in report.failed["cars/0"]
+    assert json.loads((output / "evinv-report.json").read_text())["failed"] == report.failed
+    record = json.loads((output / "faces/1/evinv.json").read_text())
+    assert (record["version"], record["complete"], record["settings"]["prior"]) == (
+        1,
+        True,
+        "tikhonov",
+    )
+    assert len(list(output.glob("faces/1/frame_*.png"))) == record["frames"] > 16
+    assert not (output / "cars/0").exists()
+
+
+@pytest.mark.parametrize("shared_out", ["recordings", "frames"])
+def test_two_ranks_write_what_one_process_writes(tree, reference, tmp_path, shared_out):
+    part = "" if shared_out == "recordings" else "cars/1"
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
+    place["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    ranks = [
+        subprocess.Popen(
+            command(tree / f"{part}.bin" if part else tree, tmp_path),
+            env={**os.environ, **place, "RANK": rank, "LOCAL_RANK": rank},
+        )
+        for rank in "01"
+    ]
+    try:
+        assert [rank.wait(300) for rank in ranks] == [0 if part else 2, 0]
+    finally:
+        for rank in ranks:
+            rank.kill()
+    assert digest(tmp_path) == digest(reference[0] / part)
+
+
+def test_killed_run_resumes_to_the_same_result(tree, reference, tmp_path):
+    with subprocess.Popen(command(tree, tmp_path)) as process:
+        while not list(tmp_path.glob("cars/2/frame_*.png")) and process.poll() is None:
+            time.sleep(0.005)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    assert not (tmp_path / "evinv-report.json").exists()
+    assert "cars/1" in run(tree, tmp_path).skipped
+    assert digest(tmp_path) == digest(reference[0])
+
+
+@pytest.mark.parametrize("mode", ["independent", "video", "causal"])
+def test_resuming_keeps_what_is_written(tree, tmp_path, mode):
+    source, wanted = tree / "cars/1.bin", request(mode, hdr=True)
+    run(source, tmp_path / "whole", wanted)
+    with pytest.raises(KeyboardInterrupt):
+        run(source, tmp_path / "resumed", wanted, progress=Stop(after=10))
+    assert not (tmp_path / "resumed/timestamps.txt").exists()
+    first = (tmp_path / "resumed/frame_000009.png").stat()
+    counter = Stop(after=0)
+    frames = run(source, tmp_path / "resumed", wanted, progress=counter).written["1.bin"]
+    assert (tmp_path / "resumed/frame_000009.png").stat().st_ino == first.st_ino
+    assert (-counter.left <= frames - 8) == (mode == "independent")
+    assert digest(tmp_path / "resumed") == digest(tmp_path / "whole")
+
+
+def test_results_are_replaced_only_when_asked(tmp_path):
+    source, output = tmp_path / "events", tmp_path / "out"
+    write_text(source, simulated_sample())
+    run(source, output, request(hdr=True))
+    (output / "notes.txt").write_text("mine")
+    before = digest(output)
+    assert run(source, output, request(hdr=True)).skipped == ["events"]
+    with pytest.raises(InputError, match=r"hdr=True instead of False.*--overwrite"):
+        run(source, output)
+    with pytest.raises(InputError, match="outside"):
+        run(source, output, Request(timing=Timing(times=(0.05, 99.0))), overwrite=True)
+    write_text(source, simulated_sample(seed=1))
+    with pytest.raises(InputError, match="other input"):
+        run(source, output, request(hdr=True))
+    assert digest(output) == before
+
+    run(source, output, Request(request().settings, timing=Timing(times=(0.05,))), overwrite=True)
+    names = ["confidence.txt", "evinv.json", "frame_000000.png", "notes.txt", "timestamps.txt"]
+    assert sorted(digest(output)) == names
+
+
+def test_another_tools_frames_are_not_touched(tree, tmp_path):
+    (tmp_path / "frame_000003.png").write_bytes(b"precious")
+    with pytest.raises(InputError, match="--overwrite"):
+        run(tree / "cars/1.bin", tmp_path)
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"precious"]
+
+
+def test_deleted_frame_is_made_again(tree, reference, tmp_path):
+    run(tree / "cars/1.bin", tmp_path)
+    (tmp_path / "frame_000011.png").unlink()
+    run(tree / "cars/1.bin", tmp_path)
+    assert digest(tmp_path) == digest(reference[0] / "cars/1")
+
+
+def test_full_disk_stops_the_batch_and_leaves_no_half_file(tree, reference, tmp_path, monkeypatch):
+    room = iter(range(6))
+
+    def fsync(descriptor):
+        if next(room, None) is None:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        with pytest.raises(OutputError, match=r"frame_000005\.png: the disk is full"):
+            run(tree, tmp_path)
+    assert len(digest(tmp_path)) == 6
+    run(tree, tmp_path)
+    assert digest(tmp_path) == digest(reference[0])
