@@ -11,18 +11,64 @@ _HOMES = {
     "Events": "events",
     "EvinvError": "errors",
     "EvinvWarning": "errors",
+    "Frame": "pipelines",
     "InputError": "errors",
-    "Recording": "io",
-    "open_recording": "io",
+    "LaplacianReconstructor": "pipelines",
+    "Motion": "motion",
+    "MotionEstimator": "motion",
     "Reconstruction": "pipelines",
     "Reconstructor": "pipelines",
+    "Recording": "io",
+    "RecordingReconstructor": "pipelines",
+    "Settings": "settings",
+    "VideoReconstructor": "pipelines",
+    "open_recording": "io",
+    "reconstruct_recording": "pipelines",
 }
+
+__all__ = [
+    "Camera",
+    "Events",
+    "EvinvError",
+    "EvinvWarning",
+    "Frame",
+    "InputError",
+    "LaplacianReconstructor",
+    "Motion",
+    "MotionEstimator",
+    "Reconstruction",
+    "Reconstructor",
+    "Recording",
+    "RecordingReconstructor",
+    "Settings",
+    "VideoReconstructor",
+    "open_recording",
+    "reconstruct_recording",
+]
 
 if TYPE_CHECKING:
     from evinv.camera import Camera
+    from evinv.errors import EvinvError, EvinvWarning, InputError
+    from evinv.events import Events
+    from evinv.io import Recording, open_recording
+    from evinv.motion import Motion, MotionEstimator
+    from evinv.pipelines import (
+        Frame,
+        LaplacianReconstructor,
+        Reconstruction,
+        Reconstructor,
+        RecordingReconstructor,
+        VideoReconstructor,
+        reconstruct_recording,
+    )
+    from evinv.settings import Settings
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'evinv' has no attribute {name!r}")
     return getattr(import_module(f"evinv.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -7,43 +7,57 @@ from torch import Tensor, nn
 
 from evinv._tensors import check_shape
 
-__all__ = ["ToneMap", "brightness_range", "tone_map"]
+__all__ = ["ToneMap", "tone_levels", "tone_map"]
 
 _CLIPPED = 0.005  # The share of pixels that saturates at each end.
 _LEAST_RANGE = 0.02  # Less than this is rounding, and must not be stretched into a pattern.
+# The true contrast threshold is rarely known, so the curve's width follows the image's spread.
+_WIDTH_FLOOR, _WIDTH_PER_DEVIATION = 0.2, 0.55
+_SHOULDER = 0.9  # In widths above the mean.
 
 
-def brightness_range(log_brightness: Tensor) -> Tensor:
-    """Each sample's black and white level, ``(B, 2)``: its 0.5th and 99.5th percentile."""
+def tone_levels(log_brightness: Tensor) -> Tensor:
+    """Each sample's tone curve, ``(B, 4)``, in units of log brightness.
+
+    The columns are black and white (the 0.5th and 99.5th percentile), then the shoulder and the
+    width of the curve.
+    """
     check_shape("log_brightness", log_brightness, "B", "C", "H", "W")
     values = log_brightness.flatten(1)
     count = int(values.shape[1] * _CLIPPED) + 1
     low = values.topk(count, largest=False, sorted=False).values.amax(1)
     high = values.topk(count, sorted=False).values.amin(1)
     margin = (_LEAST_RANGE - (high - low)).clamp(min=0) / 2
-    return torch.stack([low - margin, high + margin], 1)
+    mean = values.mean(1)
+    deviation = ((values - mean.unsqueeze(1)).square().mean(1) + 1e-8).sqrt()
+    width = _WIDTH_FLOOR + _WIDTH_PER_DEVIATION * deviation
+    return torch.stack([low - margin, high + margin, mean + _SHOULDER * width, width], 1)
 
 
 def tone_map(
     log_brightness: Tensor, levels: Tensor | None = None, exponentiate: bool = True
 ) -> Tensor:
-    """Brightness stretched so that the black and white levels become 0 and 1.
+    """Brightness, stretched so that black and white become 0 and 1.
+
+    The curve is ``I / (1 + I)`` with ``I = exp((l - shoulder) / width)``: an exponential that
+    rolls off in the highlights, as a camera's does, so one bright spot cannot darken the rest.
 
     Args:
         log_brightness: ``(B, C, H, W)``.
-        levels: ``(B, 2)``; by default :func:`brightness_range`.
+        levels: ``(B, 4)``; by default :func:`tone_levels`.
         exponentiate: If False, the logarithm itself is stretched.
 
-    >>> tone_map(torch.tensor([[[[1.0, 2.0, 5.0]]]]).log())
+    >>> tone_map(torch.tensor([[[[1.0, 2.0, 5.0]]]]), exponentiate=False)
     tensor([[[[0.0000, 0.2500, 1.0000]]]])
     """
-    levels = brightness_range(log_brightness) if levels is None else levels
-    check_shape("levels", levels, len(log_brightness), 2)
-    low, high = levels[:, :, None, None].split(1, 1)
-    below_white = (log_brightness - high).clamp(max=0)
+    levels = tone_levels(log_brightness) if levels is None else levels
+    check_shape("levels", levels, len(log_brightness), 4)
+    ends, shoulder, width = levels[:, :, None, None].split((2, 1, 1), 1)
+    shown = log_brightness
     if exponentiate:
-        return (1 - below_white.expm1() / (low - high).expm1()).clamp(min=0)
-    return (1 - below_white / (low - high)).clamp(min=0)
+        shown, ends = (((values - shoulder) / width).sigmoid() for values in (shown, ends))
+    black, white = ends.split(1, 1)
+    return ((shown - black) / (white - black)).clamp(0, 1)
 
 
 class ToneMap(nn.Module):

@@ -188,6 +188,13 @@ class Events:
         """Some of each packet's events, by slice, indices or a mask of shape ``(N,)``."""
         return self._map(lambda v: v[..., index], _PER_EVENT).replace(span=None)
 
+    def repeat_packets(self, times: int) -> Events:
+        """A batch in which each packet stands ``times`` times in a row."""
+        repeated = self.batched()._map(
+            lambda v: v.repeat_interleave(times, 0), (*_PER_EVENT, "span")
+        )
+        return repeated.replace(cameras=tuple(c for c in self.cameras for _ in range(times)))
+
     def unbind(self) -> list[Events]:
         """The packets of a batch, without their padding."""
         batch = self.batched()

@@ -17,13 +17,13 @@ def warn(message: str) -> None:
     warnings.warn(message, EvinvWarning, stacklevel=3)
 
 
-def diagnose(events: Events, displacement: Tensor, t_ref: Tensor) -> None:
+def diagnose(events: Events, flow: Tensor, t_ref: Tensor) -> None:
     """Name the packets that cannot give a good image. This waits for the device once."""
-    if not has_values(displacement):
+    if not has_values(flow):
         return
     on, off = (count.detach() for count in polarity_counts(events))
     start, end = events.window()
-    reach = displacement.detach().abs().amax((1, 2, 3))
+    reach = flow.detach().abs().amax((1, 2, 3)) * (end - start)
     columns = (on, off, reach, start, end, t_ref.detach())
     rows = torch.stack([column.double() for column in columns], 1).tolist()
     for index, (on_sum, off_sum, pixels, first, last, time) in enumerate(rows):
@@ -41,5 +41,5 @@ def diagnose(events: Events, displacement: Tensor, t_ref: Tensor) -> None:
             warn(f"{name} has events of one polarity only: its image will be a ramp")
         if pixels < 1e-3:
             warn(f"the flow is zero over {name}: without motion, its image is flat")
-        elif pixels > 2 * max(displacement.shape[2:]):
+        elif pixels > 2 * max(events.size):
             warn(f"the flow moves {name} by {pixels:.0f} pixels: is it in pixels per second?")

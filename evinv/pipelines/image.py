@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -16,6 +17,7 @@ from evinv._tensors import (
     full_precision,
     hold,
 )
+from evinv.colour import bayer_weights, split_colours, white_balance
 from evinv.display import tone_map
 from evinv.errors import InputError
 from evinv.events import Events
@@ -24,13 +26,13 @@ from evinv.pipelines.diagnosis import diagnose
 from evinv.pipelines.formulation import Formulation, find_preset
 from evinv.pipelines.measurement import Measurement, measure
 from evinv.priors import Prior
-from evinv.settings import MAX_SCALE
+from evinv.settings import BAYER_PATTERNS, MAX_SCALE
 from evinv.solvers import DataTerm, LinearSolve
 
 if TYPE_CHECKING:
     from evinv.motion import Motion
 
-__all__ = ["Reconstruction", "Reconstructor"]
+__all__ = ["Reconstruction", "Reconstructor", "Window"]
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,8 @@ class Reconstruction:
         niwe: The normalised image of warped events.
         flow: ``(B, 2, H, W)`` on the sensor's grid, in pixels per second.
         confidence: ``(B,)`` from 0 to 1: how far the motion can be trusted. 1 for given flow.
-        solve, iterates, costs: As in :class:`evinv.priors.Solution`.
+        solve, iterates, costs: As in :class:`evinv.priors.Solution`; in colour, with three rows
+            per packet.
     """
 
     image: Tensor
@@ -66,6 +69,13 @@ class Window:
     t_ref: Tensor
     confidence: Tensor
 
+    def at(self, t_ref: Tensor) -> Window:
+        """The same paths, described from other ``(B,)`` times."""
+        if self.acceleration is None:
+            return replace(self, t_ref=t_ref)
+        later = (t_ref - self.t_ref).to(self.flow.dtype).reshape(-1, 1, 1, 1)
+        return replace(self, flow=torch.addcmul(self.flow, later, self.acceleration), t_ref=t_ref)
+
 
 class Reconstructor(nn.Module):
     """Events to images, differentiable throughout.
@@ -75,6 +85,7 @@ class Reconstructor(nn.Module):
         weight: The weight of a prior given by name.
         preset: ``default``, ``paper``, or a :class:`Formulation`.
         scale: Super-resolution factor.
+        bayer: The colour filter's pattern, such as ``RGGB``. Images are then RGB, white-balanced.
         motion: Used where no flow is given: a motion model's name, or a module that maps events
             to a ``Motion`` or to flow.
         threshold: The contrast threshold. One number is balanced between the polarities if the
@@ -92,6 +103,7 @@ class Reconstructor(nn.Module):
         weight: Tensor | float | None = None,
         preset: str | Formulation = "default",
         scale: int = 1,
+        bayer: str | None = None,
         motion: str | nn.Module = "auto",
         threshold: Tensor | float | tuple[float, float] | None = None,
         layout: str = "stencil",
@@ -103,6 +115,8 @@ class Reconstructor(nn.Module):
         self.formulation = find_preset(preset)
         self.prior = self.formulation.prior(prior, weight)
         self.scale, self.validate = scale, validate
+        self.bayer = bayer and check_choice("bayer", bayer, BAYER_PATTERNS)
+        self.channels = 3 if bayer else 1
         self.layout = check_choice("layout", layout, ("stencil", "csr", "coo"))
         if isinstance(motion, str):
             from evinv.motion import MotionEstimator
@@ -138,8 +152,16 @@ class Reconstructor(nn.Module):
             threshold: ON and OFF thresholds for this call, ``(2,)`` or ``(B, 2)``.
             history: Also return the iterates and their costs.
         """
-        window = self.window(events, flow, t_ref, flow_kind)
-        return self._solve(self.measure(window, threshold), window.flow, window.confidence, history)
+        return self.solve(self.window(events, flow, t_ref, flow_kind), threshold, history)
+
+    def solve(
+        self, window: Window, threshold: Tensor | None = None, history: bool = False
+    ) -> Reconstruction:
+        """The second half of :meth:`forward`, after :meth:`window`."""
+        measurement = self.measure(window, threshold)
+        if self.validate:
+            diagnose(window.events, window.flow, window.t_ref)
+        return self._solve(measurement, window.flow, window.confidence, history)
 
     def from_iwe(self, iwe: Tensor, displacement: Tensor, history: bool = False) -> Reconstruction:
         """Reconstruct from signed event counts that are warped already.
@@ -150,6 +172,8 @@ class Reconstructor(nn.Module):
         """
         check_shape("iwe", iwe, "B", 1, "H", "W")
         check_shape("flow", displacement, len(iwe), 2, *iwe.shape[2:])
+        if self.bayer:
+            raise InputError("an IWE has its colours mixed: colour needs the events")
         if self.validate:
             check_finite("iwe", iwe)
             check_finite("flow", displacement)
@@ -174,6 +198,12 @@ class Reconstructor(nn.Module):
         measurement = self.measure(self.window(events, flow, t_ref))
         with full_precision(measurement.iwe):
             return measurement.data_term(self.formulation, self.layout)
+
+    def with_motion(self, motion: nn.Module) -> Reconstructor:
+        """A twin that shares this one's prior and parameters, and has another source of motion."""
+        twin = copy.copy(self)
+        twin._modules = {**self._modules, "motion": motion}
+        return twin
 
     def thresholds(self, on_count: Tensor, off_count: Tensor) -> Tensor:
         """ON and OFF thresholds ``(B, 2)`` for stretches with these ``(B,)`` numbers of events."""
@@ -203,14 +233,12 @@ class Reconstructor(nn.Module):
         if flow is None:
             flow = self.motion(events) if t_ref is None else self.motion(events, t_ref)
         acceleration = confidence = None
+        stated_at = t_ref
         if isinstance(flow, Tensor):
             flow = flow.unsqueeze(0) if flow.ndim == 3 else flow
         elif hasattr(flow, "acceleration"):
-            t_ref = flow.t_ref if t_ref is None else t_ref
-            shift = events.reference_time(t_ref) - events.reference_time(flow.t_ref)
+            stated_at, t_ref = flow.t_ref, flow.t_ref if t_ref is None else t_ref
             flow, acceleration, confidence = flow.flow, flow.acceleration, flow.confidence
-            if acceleration is not None:
-                flow = flow + acceleration * shift.to(flow.dtype).reshape(-1, 1, 1, 1)
         check_shape("flow", flow, events.batch_size, 2, *events.size)
         if flow.device != events.device:
             raise InputError(f"events are on {events.device}, but flow is on {flow.device}")
@@ -222,25 +250,30 @@ class Reconstructor(nn.Module):
             start, end = events.window()
             flow = flow / (end - start).clamp(min=1e-9).to(dtype).reshape(-1, 1, 1, 1)
         confidence = flow.new_ones(len(flow)) if confidence is None else confidence
-        return Window(events, flow, acceleration, events.reference_time(t_ref), confidence)
+        window = Window(events, flow, acceleration, events.reference_time(stated_at), confidence)
+        return window if t_ref is stated_at else window.at(events.reference_time(t_ref))
+
+    def event_thresholds(self, window: Window, given: Tensor | None = None) -> Tensor:
+        """``given``, or else the thresholds that the window's own events suggest."""
+        return self.thresholds(*polarity_counts(window.events)) if given is None else given
 
     def measure(self, window: Window, threshold: Tensor | None = None) -> Measurement:
-        """The IWE and the displacement that it is to be divided by."""
+        """The IWE and the displacement that it is divided by, one row per packet and colour."""
+        events, sensitive = window.events, None
+        fields = [window.flow, window.acceleration, window.t_ref]
         with full_precision(window.flow):
-            if threshold is None:
-                threshold = self.thresholds(*polarity_counts(window.events))
-            measurement = measure(
-                window.events,
-                window.flow,
-                window.acceleration,
-                window.t_ref,
-                threshold,
-                self.formulation,
-                self.scale,
-            )
-        if self.validate:
-            diagnose(window.events, measurement.displacement, window.t_ref)
-        return measurement
+            threshold = self.event_thresholds(window, threshold)
+            if self.bayer:
+                sensitive = bayer_weights(events.size, self.bayer, window.flow)
+                sensitive = sensitive.repeat(events.batch_size, 1, 1)
+                threshold = threshold.expand(events.batch_size, 2).repeat_interleave(3, 0)
+                fields = [None if v is None else v.repeat_interleave(3, 0) for v in fields]
+                events = split_colours(events, self.bayer)
+            return measure(events, *fields, threshold, self.formulation, self.scale, sensitive)
+
+    def join_colours(self, rows: Tensor) -> Tensor:
+        """Log brightness ``(B, C, H, W)`` from one row per packet and colour."""
+        return white_balance(rows.reshape(-1, 3, *rows.shape[2:])) if self.bayer else rows
 
     def _solve(
         self, measurement: Measurement, flow: Tensor, confidence: Tensor, history: bool
@@ -248,7 +281,14 @@ class Reconstructor(nn.Module):
         with full_precision(flow):
             data = measurement.data_term(self.formulation, self.layout)
         solution = self.prior(data, history=history)
-        image = tone_map(solution.log_brightness, exponentiate=self.formulation.exponentiate)
+        log_brightness = self.join_colours(solution.log_brightness)
         return Reconstruction(
-            image, niwe=measurement.niwe, flow=flow, confidence=confidence, **vars(solution)
+            tone_map(log_brightness, exponentiate=self.formulation.exponentiate),
+            log_brightness,
+            measurement.niwe.reshape(log_brightness.shape),
+            flow,
+            confidence,
+            solution.solve,
+            solution.iterates,
+            solution.costs,
         )

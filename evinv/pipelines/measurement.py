@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from evinv._tensors import pixel_grid
 from evinv.events import Events
+from evinv.fusion.belief import outer
 from evinv.iwe import (
     STILL,
     blur,
@@ -62,11 +62,6 @@ class Measurement:
         return data.pulled(formulation.mean_pull / self.scale**2)
 
 
-def outer(first: Tensor, second: Tensor) -> Tensor:
-    """The xx, xy and yy entries of the outer product of two parallel vector fields."""
-    return torch.cat([first[:, :1] * second, first[:, 1:] * second[:, 1:]], 1)
-
-
 def coverage(travel: Tensor, lead: Tensor, sensitive: Tensor, scale: int, sigma: float) -> Tensor:
     """How densely the sensor's pixels swept each output pixel, 1 on average.
 
@@ -75,13 +70,13 @@ def coverage(travel: Tensor, lead: Tensor, sensitive: Tensor, scale: int, sigma:
     Args:
         travel: ``(B, 2, H, W)`` sensor pixels moved over the window.
         lead: ``(B,)``: the share of the window that lies before the reference time.
-        sensitive: ``(H, W)`` weights of the sensor's pixels.
+        sensitive: The weights of the sensor's pixels, ``(H, W)`` or ``(B, H, W)``.
     """
     height, width = travel.shape[-2:]
     grid = pixel_grid((height, width), travel)
     # Each pixel is sampled at its own instants, so that fast motion does not alias.
     phase = (grid[:, :1] * 0.7548777 + grid[:, 1:] * 0.5698403).frac()
-    share = (sensitive * scale**2 / _COVERAGE_INSTANTS).flatten().expand(len(travel), -1)
+    share = (sensitive * scale**2 / _COVERAGE_INSTANTS).flatten(-2).expand(len(travel), -1)
     total = travel.new_zeros(())
     for instant in range(_COVERAGE_INSTANTS):
         elapsed = (phase + instant) / _COVERAGE_INSTANTS - lead.reshape(-1, 1, 1, 1)
@@ -101,7 +96,8 @@ def measure(
     sensitive: Tensor | None = None,
 ) -> Measurement:
     """Warp a batch of events to ``t_ref``. ``sensitive`` is as for :func:`coverage`."""
-    sigma = formulation.blur * scale**0.5
+    pitch = scale if sensitive is None else 2 * scale
+    sigma = formulation.blur * pitch**0.5
     iwe = image_of_warped_events(
         events, flow, t_ref, acceleration, threshold=threshold, sigma=sigma, scale=scale
     )

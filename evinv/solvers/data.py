@@ -7,7 +7,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Self
 
-import torch
 from torch import Tensor
 
 from evinv import kernels

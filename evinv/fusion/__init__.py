@@ -1,0 +1,1 @@
+"""Carrying what is known about the image from one window to the next."""
