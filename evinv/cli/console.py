@@ -6,9 +6,7 @@ import os
 import sys
 from typing import Any
 
-# Short work shows no bar. In a log file, a bar is redrawn rarely.
-_DELAY_SECONDS = 1.0
-_LOG_INTERVAL_SECONDS = 10.0
+_LOG_SECONDS = 5.0
 
 
 def is_leader() -> bool:
@@ -25,22 +23,34 @@ def printable(text: str, stream: Any) -> str:
 
 def say(message: str) -> None:
     """One line, which leaves any bar intact."""
-    from tqdm import tqdm
+    line = printable(f"evinv: {message}", sys.stderr)
+    if sys.stderr.isatty():
+        from tqdm import tqdm
 
-    tqdm.write(printable(f"evinv: {message}", sys.stderr), file=sys.stderr)
+        tqdm.write(line, file=sys.stderr)
+    else:
+        sys.stderr.write(f"{line}\n")
+
+
+class _Log:
+    """Gives each drawing of a bar a line of its own."""
+
+    def write(self, text: str) -> None:
+        if text.strip():
+            sys.stderr.write(f"{text.strip()}\n")
 
 
 def bar(unit: str, total: int | None = None, description: str = "") -> Any:
+    """A tqdm bar on a terminal, and a line now and then in a log."""
     from tqdm import tqdm
 
-    is_terminal = sys.stderr.isatty()
+    logged = {"file": _Log(), "position": 0, "delay": _LOG_SECONDS, "mininterval": _LOG_SECONDS}
     return tqdm(
         total=total,
         desc=printable(description, sys.stderr),
         unit=f" {unit}",
         unit_scale=total is None,
         leave=False,
-        delay=_DELAY_SECONDS if is_terminal else _LOG_INTERVAL_SECONDS / 2,
-        mininterval=0.1 if is_terminal else _LOG_INTERVAL_SECONDS,
         disable=not is_leader(),
+        **({} if sys.stderr.isatty() else logged),
     )

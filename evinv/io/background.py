@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,22 +12,30 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+@contextlib.contextmanager
 def ahead(
     function: Callable[[Item], Result], items: Iterable[Item], depth: int, threads: int = 1
-) -> Iterator[tuple[Item, Future[Result]]]:
+) -> Iterator[Iterator[tuple[Item, Future[Result]]]]:
     """Each item in order with its call, which was started up to ``depth`` items early.
 
-    >>> [call.result() for _, call in ahead(abs, [-1, -2, -3], depth=2)]
+    No call outlives the context.
+
+    >>> with ahead(abs, [-1, -2, -3], depth=2) as calls:
+    ...     [call.result() for _, call in calls]
     [1, 2, 3]
     """
     pool = ThreadPoolExecutor(threads)
-    pending: deque[tuple[Item, Future[Result]]] = deque()
-    try:
+
+    def calls() -> Iterator[tuple[Item, Future[Result]]]:
+        pending: deque[tuple[Item, Future[Result]]] = deque()
         for item in items:
             pending.append((item, pool.submit(function, item)))
             if len(pending) > depth:
                 yield pending.popleft()
         while pending:
             yield pending.popleft()
+
+    try:
+        yield calls()
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        pool.shutdown(cancel_futures=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,10 +15,10 @@ from evinv.io import find_recordings
 from evinv.io.background import ahead
 from evinv.io.detect import is_recording_folder
 from evinv.runs.files import OutputError, atomic_file, writing
-from evinv.runs.group import Group, choose_device, join_group
+from evinv.runs.group import Group, join_group
 from evinv.runs.movie import video_library
 from evinv.runs.request import Request
-from evinv.runs.worker import Job, Progress, Worker
+from evinv.runs.worker import Execution, Job, Progress, Worker
 
 if TYPE_CHECKING:
     import torch
@@ -75,7 +75,7 @@ def run_batch(
         video_library()
     report = Report()
     with join_group() as group:
-        worker = Worker(request, choose_device(device), batch_size, overwrite, progress)
+        worker = Worker(request, Execution(device, batch_size, overwrite), progress)
         if len(jobs) < group.size and worker.can_share_recording:
             _work(worker, jobs, group, report, progress, is_single)
         else:
@@ -102,26 +102,33 @@ def _jobs(paths: list[Path], output: Path) -> list[Job]:
 def _work(
     worker: Worker, jobs: list[Job], group: Group, report: Report, progress: Progress, strict: bool
 ) -> None:
-    progress.found(len(jobs))
-    for job, opening in ahead(worker.open, jobs, _RECORDINGS_AHEAD):
+    @contextlib.contextmanager
+    def isolated(job: Job) -> Iterator[None]:
+        """Keep one recording's failure from the others."""
         try:
-            group.together(opening.result)
-            opened = opening.result()
-            with contextlib.nullcontext() if opened.recording is None else opened.recording:
-                frames = worker.run(job.name, opened, group)
+            yield
         except Exception as error:
             if strict or isinstance(error, OutputError):
                 raise
             message = str(error) if isinstance(error, EvinvError) else repr(error)
-            report.failed[job.name] = (
-                message if str(job.source) in message else f"{job.source}: {message}"
-            )
-        else:
-            if frames:
-                report.written[job.name] = frames
-            else:
+            is_named = str(job.source) in message
+            report.failed[job.name] = message if is_named else f"{job.source}: {message}"
+
+    progress.found(len(jobs))
+    with ahead(worker.open, jobs, _RECORDINGS_AHEAD) as openings, contextlib.ExitStack() as stack:
+        stack.callback(worker.stopping.set)
+        for job, opening in openings:
+            opened = None
+            with isolated(job):
+                opened = group.together(opening.result)
+            if opened is not None and all(group.gather(opened.recording is None)):
+                opened.folder.tidy()
                 report.skipped.append(job.name)
-        progress.finished(job.name, report.failed.get(job.name))
+            elif opened is not None:
+                group.together(worker.load)
+                with isolated(job), contextlib.closing(opened):
+                    report.written[job.name] = worker.run(job.name, opened, group)
+            progress.finished(job.name, report.failed.get(job.name))
 
 
 def _merged(reports: list[Report]) -> Report:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import datetime
 import os
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -57,20 +58,21 @@ def join_group() -> Iterator[Group]:
 
     They exchange only short messages, so Gloo serves whatever device does the solving.
     """
+    loaded = sys.modules.get("torch.distributed")
+    is_open = loaded is not None and loaded.is_available() and loaded.is_initialized()
+    if not is_open and (os.environ.get("WORLD_SIZE", "1") == "1" or "RANK" not in os.environ):
+        yield Group()
+        return
     from torch import distributed
 
-    is_open = distributed.is_available() and distributed.is_initialized()
     if is_open:
         handle = distributed.new_group(backend="gloo", timeout=_PATIENCE)
-    elif int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ:
+    else:
         try:
             distributed.init_process_group("gloo", timeout=_PATIENCE)
         except (ValueError, RuntimeError) as error:
             raise InputError(f"WORLD_SIZE is set, but the processes cannot meet: {error}") from None
         handle = None
-    else:
-        yield Group()
-        return
     try:
         yield Group(distributed.get_rank(), distributed.get_world_size(), handle)
     finally:

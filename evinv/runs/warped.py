@@ -26,7 +26,7 @@ def run_iwe(path: Path, output: Path, request: Request, device: str, overwrite: 
         raise InputError("an IWE needs --flow FILE, as the displacement over the IWE's window")
     defaults = vars(Settings())
     for name, value in vars(settings).items():
-        if name not in _APPLICABLE and value != defaults[name]:
+        if name not in _APPLICABLE and value not in (defaults[name], "independent"):
             raise InputError(f"the setting {name} needs events, and does not apply to an IWE")
     if request.timing != Timing() or request.outputs.mp4:
         raise InputError("an IWE gives one frame, so times and video do not apply")

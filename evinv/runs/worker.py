@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -15,7 +16,7 @@ from evinv.io import Recording
 from evinv.io.background import ahead
 from evinv.io.limits import check_output_size
 from evinv.runs.folder import Picture, ResultFolder
-from evinv.runs.group import Group
+from evinv.runs.group import Group, choose_device
 from evinv.runs.request import Request, identify_recording
 
 if TYPE_CHECKING:
@@ -53,31 +54,51 @@ class Job(NamedTuple):
     destination: Path
 
 
+class Execution(NamedTuple):
+    """How the work is done, as opposed to what it gives."""
+
+    device: str | torch.device
+    batch_size: int
+    overwrite: bool
+
+
 class Opened(NamedTuple):
     folder: ResultFolder
     recording: Recording | None  # None if there is nothing left to do.
+
+    def close(self) -> None:
+        if self.recording is not None:
+            self.recording.close()
 
 
 class Worker:
     """Holds the model, which is built once for all recordings."""
 
-    def __init__(
-        self,
-        request: Request,
-        device: torch.device,
-        batch_size: int,
-        overwrite: bool,
-        progress: Progress,
-    ) -> None:
-        from evinv.pipelines import RecordingReconstructor
-
+    def __init__(self, request: Request, execution: Execution, progress: Progress) -> None:
         if request.flow is not None and request.settings.mode is None:
             request = replace(request, settings=replace(request.settings, mode="independent"))
-        self._request, self._device, self._batch_size = request, device, batch_size
-        self._overwrite, self._progress = overwrite, progress
-        self._model = RecordingReconstructor(request.settings).to(device)
-        self._flow = _open_flow(request)
+        self._request, self._execution, self._progress = request, execution, progress
         self._description = request.describe()
+        self._is_loaded = False
+        self.stopping = threading.Event()
+
+    def load(self) -> None:
+        """Build the model. It waits for a sound recording, so that a bad one is refused at once."""
+        if self._is_loaded:
+            return
+        from evinv.io.flow import FlowFiles
+        from evinv.pipelines import RecordingReconstructor
+
+        flow = self._request.flow
+        self._flow = flow and FlowFiles(flow.path, flow.kind, flow.timestamps)
+        self._device = choose_device(self._execution.device)
+        self._model = RecordingReconstructor(self._request.settings).to(self._device)
+        self._is_loaded = True
+
+    def _indexed(self, events: int) -> None:
+        if self.stopping.is_set():
+            raise InputError("the run has stopped")
+        self._progress.indexed(events)
 
     @property
     def can_share_recording(self) -> bool:
@@ -87,12 +108,14 @@ class Worker:
     def open(self, job: Job) -> Opened:
         """All that needs no device. It runs ahead in a thread."""
         identity = {"input": identify_recording(job.source), **self._description}
-        folder = ResultFolder(job.destination, identity, self._request.outputs, self._overwrite)
+        folder = ResultFolder(
+            job.destination, identity, self._request.outputs, self._execution.overwrite
+        )
         if folder.is_complete:
             return Opened(folder, None)
         recording = Recording(job.source, self._request.reading)
         try:
-            recording.prepare(self._progress.indexed)
+            recording.prepare(self._indexed)
             if not len(recording):
                 raise InputError(f"{job.source}: it holds no events")
             check_output_size(recording.size, self._request.settings.scale)
@@ -102,11 +125,8 @@ class Worker:
         return Opened(folder, recording)
 
     def run(self, name: str, opened: Opened, group: Group) -> int:
-        """Returns the number of frames, or 0 if the folder was complete already."""
+        """Compute and write what the folder lacks. Returns the number of its frames."""
         folder, recording = opened
-        if all(group.gather(recording is None)):
-            folder.tidy()
-            return 0
         pictures: Iterator[tuple[int, Picture]] = iter(())
         times: list[float] = []
         parts: list[list[int]] = []
@@ -138,7 +158,7 @@ class Worker:
         Parts are whole batches, so a frame has the same companions however the work is divided.
         """
         order = np.argsort(times, kind="stable").tolist()
-        length = -(-_PART_FRAMES // self._batch_size) * self._batch_size
+        length = -(-_PART_FRAMES // self._execution.batch_size) * self._execution.batch_size
         parts = [order[first : first + length] for first in range(0, len(order), length)]
         missing = [part for part in parts if not finished.issuperset(part)]
         if not self.can_share_recording:
@@ -151,7 +171,11 @@ class Worker:
             return
         with recording.reading_ahead():
             frames = self._model.frames(
-                recording, times, device=self._device, flow=self._flow, batch_size=self._batch_size
+                recording,
+                times,
+                device=self._device,
+                flow=self._flow,
+                batch_size=self._execution.batch_size,
             )
             yield from map(_to_host, frames)
 
@@ -170,8 +194,9 @@ class Worker:
                 confidences.clear()
             self._progress.advanced()
 
-        for _, call in ahead(write, pictures, _WRITES_AHEAD):
-            call.result()
+        with ahead(write, pictures, _WRITES_AHEAD) as calls:
+            for _, call in calls:
+                call.result()
 
 
 def _to_host(frame: Frame) -> Picture:
@@ -182,11 +207,3 @@ def _to_host(frame: Frame) -> Picture:
         x if x is None else x.float().cpu().numpy() for x in (frame.layers, frame.masks)
     )
     return Picture(image, log_brightness, float(frame.confidence), layers, masks)
-
-
-def _open_flow(request: Request) -> Callable[[float, float], torch.Tensor] | None:
-    if request.flow is None:
-        return None
-    from evinv.io.flow import FlowFiles
-
-    return FlowFiles(request.flow.path, request.flow.kind, request.flow.timestamps)

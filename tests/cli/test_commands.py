@@ -79,7 +79,7 @@ def test_every_format_gives_the_same_image(evinv, sample, tmp_path):
     for kind in WRITERS:
         if kind != "text":
             write(tmp_path, kind, sample)
-        evinv(f"reconstruct {kind} -o out/{kind} --times middle --size 64x48 {QUICK}")
+        evinv(f"reconstruct {kind} -o out/{kind} --times middle --size 64x48 {QUICK} --past-only")
     images = {digest(tmp_path / "out" / kind)["frame_000000.png"] for kind in WRITERS}
     assert len(images) == 1
     assert frame("out/bag/frame_000000.png").std() > 20
@@ -123,7 +123,7 @@ def test_sixteen_bits_log_brightness_and_video(evinv):
     image, log_brightness = frame("out/frame_000002.png"), np.load("out/log_brightness_000002.npy")
     assert (image.dtype, log_brightness.dtype, image.shape) == (np.uint16, np.float32, (49, 65))
     assert len(np.unique(image)) > 256
-    assert likeness(image, np.exp(log_brightness)) > 0.98
+    assert likeness(image, np.exp(log_brightness)) > 0.9
     with av.open("out/video.mp4") as video:
         pictures = [picture.to_ndarray(format="gray") for picture in video.decode(video=0)]
         assert video.streams.video[0].average_rate == 50

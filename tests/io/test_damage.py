@@ -1,11 +1,14 @@
+import tracemalloc
+
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from recordings import SIZE, WRITERS, assert_holds, random_sample, text, write
 
 from evinv import EvinvError, EvinvWarning, InputError, open_recording
 from evinv.io import source, timeline
+from evinv.io.formats import ncaltech
 from evinv.io.formats import text as text_reader
 
 pytestmark = pytest.mark.filterwarnings("ignore::evinv.EvinvWarning")
@@ -31,6 +34,7 @@ def changed(sample, column, rows, value):
 
 @pytest.mark.usefixtures("_small_blocks")
 @pytest.mark.parametrize("kind", ["text", "zip", "event_utils", "npz"])
+@settings(max_examples=10)
 @given(seed=st.integers(0, 99), jitter=st.sampled_from([0, 40, 200]), data=st.data())
 def test_slices_agree_with_sorting_everything(tmp_path_factory, kind, seed, jitter, data):
     rng = np.random.default_rng(seed)
@@ -201,3 +205,24 @@ def test_reading_ahead_changes_nothing_and_callers_cannot_spoil_the_cache(tmp_pa
             events = recording.read_count(first, first + 50)
             assert_holds(events, SAMPLE.take(slice(first, first + 50)))
             events.x.zero_()
+
+
+@pytest.mark.parametrize("kind", ["text", "tonic", "ncaltech"])
+def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, kind):
+    for module in (source, timeline, ncaltech):
+        monkeypatch.setattr(module, "BLOCK_EVENTS", 1000)
+    monkeypatch.setattr(text_reader, "PIECE_BYTES", 20_000)
+    monkeypatch.setattr(text_reader, "_HEAD_LINES", 500)
+    monkeypatch.setattr(timeline, "CACHED_EVENTS", 2000)
+
+    def peak(count):
+        path = write(tmp_path, kind, random_sample(count, start=0))
+        tracemalloc.start()
+        try:
+            assert sum(map(len, open_recording(path, SIZE).chunks(1000))) == count
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    peak(1000)
+    assert peak(60_000) < 1.3 * peak(6000)

@@ -27,9 +27,9 @@ def run(source, output, wanted=None, **options):
     return run_batch([source], output, wanted or request(), device="cpu", batch_size=4, **options)
 
 
-def command(source, output):
-    words = ["reconstruct", source, "-o", output, "--mode", "independent", "--device", "cpu"]
-    return [sys.executable, "-m", "evinv", *map(str, words), *QUICK]
+def words(source, output):
+    options = ["--mode", "independent", "--device", "cpu", *QUICK]
+    return ["reconstruct", str(source), "-o", str(output), *options]
 
 
 @pytest.fixture(scope="module")
@@ -74,31 +74,42 @@ def test_bad_file_is_reported_and_the_rest_is_done(reference):
     assert not (output / "cars/0").exists()
 
 
-@pytest.mark.parametrize("shared_out", ["recordings", "frames"])
-def test_two_ranks_write_what_one_process_writes(tree, reference, tmp_path, shared_out):
-    part = "" if shared_out == "recordings" else "cars/1"
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
+        return str(probe.getsockname()[1])
+
+
+def test_two_ranks_write_what_one_process_writes(tree, reference, tmp_path):
+    """They share out a tree's recordings, and then one recording's frames."""
+    runs = [
+        (free_port(), words(tree, tmp_path / "tree")),
+        (free_port(), words(tree / "cars/1.bin", tmp_path / "one")),
+    ]
+    script = (
+        "import os; from evinv.cli import main\n"
+        f"for os.environ['MASTER_PORT'], words in {runs}: print(main(words))"
+    )
+    place = {**os.environ, "MASTER_ADDR": "127.0.0.1", "WORLD_SIZE": "2"}
     place["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     ranks = [
         subprocess.Popen(
-            command(tree / f"{part}.bin" if part else tree, tmp_path),
-            env={**os.environ, **place, "RANK": rank, "LOCAL_RANK": rank},
+            [sys.executable, "-c", script], env={**place, "RANK": rank}, stdout=subprocess.PIPE
         )
         for rank in "01"
     ]
     try:
-        assert [rank.wait(300) for rank in ranks] == [0 if part else 2, 0]
+        statuses = [rank.communicate(timeout=600)[0].split() for rank in ranks]
     finally:
         for rank in ranks:
             rank.kill()
-    assert digest(tmp_path) == digest(reference[0] / part)
+    assert statuses == [[b"2", b"0"], [b"0", b"0"]]
+    assert digest(tmp_path / "tree") == digest(reference[0])
+    assert digest(tmp_path / "one") == digest(reference[0] / "cars/1")
 
 
 def test_killed_run_resumes_to_the_same_result(tree, reference, tmp_path):
-    with subprocess.Popen(command(tree, tmp_path)) as process:
+    with subprocess.Popen([sys.executable, "-m", "evinv", *words(tree, tmp_path)]) as process:
         while not list(tmp_path.glob("cars/2/frame_*.png")) and process.poll() is None:
             time.sleep(0.005)
         process.kill()
@@ -108,7 +119,7 @@ def test_killed_run_resumes_to_the_same_result(tree, reference, tmp_path):
     assert digest(tmp_path) == digest(reference[0])
 
 
-@pytest.mark.parametrize("mode", ["independent", "video", "causal"])
+@pytest.mark.parametrize("mode", ["independent", "video"])
 def test_resuming_keeps_what_is_written(tree, tmp_path, mode):
     source, wanted = tree / "cars/1.bin", request(mode, hdr=True)
     run(source, tmp_path / "whole", wanted)

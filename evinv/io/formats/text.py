@@ -81,10 +81,10 @@ class Text(Source):
 
     def blocks(self) -> Iterator[Block]:
         threads = min(os.cpu_count() or 1, _MOST_THREADS) if self._is_large else 1
-        parsing = ahead(self._parse_in_bulk, self._pieces(self._start), threads, threads)
-        for number, (piece, call) in enumerate(parsing):
-            self._spans[number] = (piece.offset, len(piece.data))
-            yield call.result() or self._parse_by_line(piece)
+        with ahead(self._parse_in_bulk, self._pieces(self._start), threads, threads) as calls:
+            for number, (piece, call) in enumerate(calls):
+                self._spans[number] = (piece.offset, len(piece.data))
+                yield call.result() or self._parse_by_line(piece)
         if len(self._skipped) > 1:
             self.note(f"skipped {len(self._skipped)} bad rows in all", warn=True)
 
