@@ -1,4 +1,4 @@
-"""Packet-by-packet decisions that never wait for a device."""
+"""Small helpers for working packet by packet within a batch."""
 
 from __future__ import annotations
 
@@ -9,15 +9,19 @@ import torch
 from torch import Tensor
 
 from evinv._tensors import can_inspect, full_precision
+from evinv.errors import InputError
+from evinv.events import Events
 
 
-def surely(condition: Tensor) -> bool:
-    """Whether ``(B,)`` is known to hold throughout, so that work may be skipped.
+def repeat(batch: Tensor, times: int) -> Tensor:
+    """Each packet's entry ``times`` times in a row."""
+    return batch.unsqueeze(1).expand(-1, times, *batch.shape[1:]).flatten(0, 1)
 
-    Only the CPU is asked. Elsewhere the work is done and :func:`select` discards it, with the
-    same result.
-    """
-    return can_inspect(condition) and all(condition.tolist())
+
+def as_batch(events: Events) -> Events:
+    if not isinstance(events, Events):
+        raise InputError(f"events must be evinv.Events, not {type(events).__name__}")
+    return events.batched()
 
 
 def select(keep: Tensor, kept: Tensor, other: Tensor) -> Tensor:

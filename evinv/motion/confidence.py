@@ -47,6 +47,12 @@ def _strain(grid: TileGrid, fit: Fit) -> Tensor:
     return (ux * ux + vy * vy + (uy + vx) ** 2 / 2).sqrt().mean((1, 2)) / grid.spacing
 
 
+def describes_motion(travel: Tensor, error: Tensor) -> Tensor:
+    """In [0, 1]: high for clear travel with a small error, both in pixels over the window."""
+    moving = travel**2 / (travel**2 + _STALL**2 + (3 * error) ** 2)
+    return moving / (1 + (error / _HARMFUL_MISFIT) ** 2)
+
+
 def confidence(packet: Packet, grid: TileGrid, fit: Fit) -> Tensor:
     """``(B,)`` in [0, 1]: near 1 only if events line up, the scene moves, and the model fits."""
     span = _COHERENCE_OF_A_SCENE - _COHERENCE_OF_NOISE
@@ -58,11 +64,9 @@ def confidence(packet: Packet, grid: TileGrid, fit: Fit) -> Tensor:
     speed_squared = (fit.nodes[:, 0].square().sum(1) * knowledge).sum((1, 2)) / knowledge.sum(
         (1, 2)
     )
-    travel_squared = speed_squared * length**2
-    error = misfit(fit.evidence) * length
-    moving = travel_squared / (travel_squared + _STALL**2 + (3 * error) ** 2)
+    moving = describes_motion(speed_squared.sqrt() * length, misfit(fit.evidence) * length)
 
     count = torch.count_nonzero(packet.weight, 1).double()
     supported = count**2 / (count**2 + _FEWEST_EVENTS**2)
     plausible = 1 / (1 + (_strain(grid, fit) * length / _MOST_STRAIN) ** 6)
-    return lined_up * moving * supported * plausible / (1 + (error / _HARMFUL_MISFIT) ** 2)
+    return lined_up * moving * supported * plausible

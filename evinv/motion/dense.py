@@ -12,15 +12,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from evinv.motion._batch import surely
-from evinv.motion.confidence import misfit
+from evinv.motion._batch import repeat, select
+from evinv.motion.confidence import confidence, misfit
 from evinv.motion.packet import Packet
 from evinv.motion.parametric import Fit, assess, finest_cell
+from evinv.motion.result import MODELS, Paths
 from evinv.motion.tiles import Evidence, TileGrid, tile_sums, weigh
 
 _REFERENCES = (-0.7, 0.0, 0.7)
 _STEPS_PER_LEVEL = 4
-_SOLVER_STEPS = 15
+_SOLVER_STEPS = 12
 _SMOOTHNESS = 0.2
 # Differences between neighbours below this many pixels per window are penalised quadratically.
 _SMALL_DIFFERENCE = 0.15
@@ -90,7 +91,7 @@ def _median(nodes: Tensor) -> Tensor:
 
 def fit_dense(packet: Packet, grid: TileGrid, nodes: Tensor) -> tuple[TileGrid, Fit]:
     """Refine a global fit's ``nodes``. Returns the finest grid and the fit on it."""
-    views = [packet.referred_to(share) for share in _REFERENCES]
+    views = packet.seen_from(_REFERENCES)
     for spacing, cell in _levels(grid):
         finer = TileGrid(grid.size, spacing)
         grid, nodes = finer, grid.refine(nodes, finer)
@@ -98,22 +99,31 @@ def fit_dense(packet: Packet, grid: TileGrid, nodes: Tensor) -> tuple[TileGrid, 
         smoothness = _SMOOTHNESS * (8 * cell / spacing) ** 2
         for _ in range(_STEPS_PER_LEVEL):
             nodes = _median(nodes)
-            sums = torch.stack([tile_sums(view, grid, nodes, cell) for view in views]).sum(0)
+            sums = tile_sums(views, grid, repeat(nodes, len(_REFERENCES)), cell)
+            sums = sums.unflatten(0, (len(nodes), -1)).sum(1)
             nodes = nodes + _smooth_step(nodes, weigh(sums, cell), packet.length, smoothness)
     return grid, assess(packet, grid, nodes, cell)
 
 
-def try_dense(packet: Packet, grid: TileGrid, fit: Fit) -> tuple[TileGrid, Fit, Tensor] | None:
-    """Dense flow, and for which packets ``(B,)`` it explains the events better than ``fit``.
+def with_dense_flow(packet: Packet, fit: Fit, paths: Paths, always: bool) -> Paths:
+    """The global ``paths``, replaced by dense flow where it explains the events better.
 
-    None if it is known to be of no use to any.
+    The costly fit only runs where tiles agree with their neighbours on a missing motion.
     """
-    coherence = fit.evidence.coherence
-    promising = (misfit(fit.evidence) * packet.length > _WORTH_TRYING) & (
-        coherence > _LEAST_COHERENCE
+    coherence, error = fit.evidence.coherence, misfit(fit.evidence) * packet.length
+    promising = (error > _WORTH_TRYING) & (coherence > _LEAST_COHERENCE) | always
+    if (needy := packet.among(promising)) is None:
+        return paths
+    rows, packet = needy
+    grid, dense = fit_dense(packet, paths.grid, paths.nodes[rows])
+    better = 1 - dense.evidence.coherence < _WORTH_KEEPING * (1 - coherence[rows])
+    taken = promising[rows] & better | always
+    nodes, trust, model = (
+        paths.grid.refine(paths.nodes, grid),
+        paths.trust.clone(),
+        paths.model.clone(),
     )
-    if surely(~promising):
-        return None
-    grid, dense = fit_dense(packet, grid, fit.nodes)
-    better = 1 - dense.evidence.coherence < _WORTH_KEEPING * (1 - coherence)
-    return grid, dense, promising & better
+    nodes[rows] = select(taken, dense.nodes, nodes[rows])
+    trust[rows] = select(taken, confidence(packet, grid, dense), trust[rows])
+    model[rows] = model[rows].masked_fill(taken, MODELS.index("dense"))
+    return Paths(grid, nodes, trust, model)

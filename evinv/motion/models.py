@@ -13,9 +13,8 @@ from evinv._tensors import can_inspect
 from evinv.camera import Camera
 from evinv.motion.tiles import TileGrid
 
-PARAMETER_COUNTS = {"translation": 2, "rotation": 3, "affine": 6, "homography": 8}
-GLOBAL_MODELS = tuple(PARAMETER_COUNTS)
-_MOST_PARAMETERS = max(PARAMETER_COUNTS.values())
+GLOBAL_MODELS = ("translation", "rotation", "affine", "homography")
+_MOST_PARAMETERS = 8
 
 
 def nominal_camera(size: tuple[int, int]) -> Camera:

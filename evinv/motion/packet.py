@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from evinv import kernels
+from evinv._tensors import has_values
 from evinv.events import Events
+from evinv.motion._batch import repeat
 
 # A few stragglers, this many deviations from the mean time, do not lengthen the window.
 _LONGEST_HALF_WINDOW = 2.0
@@ -34,6 +38,7 @@ class Packet:
     spread: Tensor  # (B,) seconds, float64: the standard deviation of the times
     parabola: Tensor  # (B, 2), float64: the second phase is this times (first, first^2), shifted
     size: tuple[int, int]
+    adaptive: bool  # Whether values may be read to skip work, which on a GPU means waiting for it.
 
     @property
     def order(self) -> int:
@@ -55,11 +60,38 @@ class Packet:
         names = ("x", "y", "weight", "phase")
         return replace(self, **{k: getattr(self, k)[..., ::stride].contiguous() for k in names})
 
-    def referred_to(self, share: float) -> Packet:
-        """With the reference moved towards the window's start (-1) or its end (1)."""
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Packet:
+        changed: dict[str, Any] = {
+            k: change(v) for k, v in vars(self).items() if torch.is_tensor(v)
+        }
+        return replace(self, **changed)
+
+    def repeated(self, times: int) -> Packet:
+        """Each packet ``times`` times in a row."""
+        return self._map(lambda column: repeat(column, times))
+
+    def weighted(self, shares: Tensor) -> Packet:
+        """A batch of ``B L``: each packet ``L`` times, weighted by ``shares`` ``(B, L, N)``."""
+        copies = self.repeated(shares.shape[1])
+        return replace(copies, weight=copies.weight * shares.flatten(0, 1))
+
+    def among(self, wanted: Tensor) -> tuple[Tensor | slice, Packet] | None:
+        """The rows that need work by ``wanted`` ``(B,)`` and their packets, or None for none.
+
+        If values may not be read, these are all rows, and the caller discards the surplus.
+        """
+        if not self.adaptive:
+            return slice(None), self
+        rows = wanted.nonzero().squeeze(1)
+        return (rows, self._map(lambda column: column[rows])) if len(rows) else None
+
+    def seen_from(self, shares: Sequence[float]) -> Packet:
+        """Each packet once per share, referred to that far towards its start (-1) or end (1)."""
         start, middle, end = self.landmarks.unbind(1)
-        moved = middle.lerp(end if share > 0 else start, abs(share))
-        return replace(self, landmarks=torch.stack([start, moved, end], 1))
+        moved = torch.stack([middle.lerp(end if s > 0 else start, abs(s)) for s in shares], 1)
+        copies = self.repeated(len(shares))
+        start, _, end = copies.landmarks.unbind(1)
+        return replace(copies, landmarks=torch.stack([start, moved.flatten(0, 1), end], 1))
 
     def rates(self, t_ref: Tensor) -> Tensor:
         """``(B, order, order)``: takes coefficients to velocity and acceleration at ``t_ref``."""
@@ -72,7 +104,7 @@ class Packet:
         return (torch.stack(entries, 1) * per_second[:, None]).unflatten(1, (2, 2))
 
 
-def make_packet(events: Events, time_varying: bool = False) -> Packet:
+def make_packet(events: Events, time_varying: bool = False, adaptive: bool = True) -> Packet:
     """Normalise a batch's times and weights, and mute its hot pixels."""
     height, width = events.size
     # Times are taken from the window's middle, so that an epoch clock costs no precision.
@@ -123,6 +155,7 @@ def make_packet(events: Events, time_varying: bool = False) -> Packet:
         spread=spread.squeeze(1).double(),
         parabola=parabola.double(),
         size=events.size,
+        adaptive=adaptive and has_values(x),
     )
 
 

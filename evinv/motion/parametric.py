@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from evinv.motion._batch import select, surely
+from evinv.motion._batch import repeat, select
 from evinv.motion.models import GLOBAL_MODELS
 from evinv.motion.packet import Packet
 from evinv.motion.tiles import Evidence, TileGrid, measure
@@ -17,7 +17,7 @@ from evinv.motion.tiles import Evidence, TileGrid, measure
 _PRICE_OF_A_PARAMETER = 6.0
 # However clean the events, it must also move them by this many pixels over the window.
 _NEGLIGIBLE = 0.03
-# With this coherence at zero flow, the peak is near and coarse images can only mislead.
+# With this coherence the peak has been found, and coarse images could only mislead.
 _WITHIN_REACH = 0.7
 
 
@@ -33,10 +33,6 @@ class Fit:
 
     def where(self, keep: Tensor, other: Fit) -> Fit:
         """This fit for the packets in ``keep`` ``(B,)``, and ``other`` for the rest."""
-        if surely(keep):
-            return self
-        if surely(~keep):
-            return other
         mine, theirs = ((f.nodes, *vars(f.evidence).values()) for f in (self, other))
         nodes, *evidence = (select(keep, a, b) for a, b in zip(mine, theirs, strict=True))
         return Fit(nodes, Evidence(*evidence))
@@ -66,7 +62,7 @@ def choose_model(bases: Tensor, nodes: Tensor, evidence: Evidence, length: Tenso
     """``(B,)``: the model that gains the most once its parameters are paid for."""
     # One system per model, each a copy of the packet's: the models become part of the batch.
     count = bases.shape[1]
-    nodes, *fields = (v.repeat_interleave(count, 0) for v in (nodes, *vars(evidence).values()))
+    nodes, *fields = (repeat(v, count) for v in (nodes, *vars(evidence).values()))
     copies = Evidence(*fields)
     shifts = newton_step(bases.flatten(0, 1), nodes, copies) - nodes
     gains = copies.gain(shifts).sum((1, 2)).view(-1, count)
@@ -91,17 +87,17 @@ def ascend(
     A packet stops once a step moves its paths by less than ``tolerance`` cells.
     """
     settled = torch.zeros(len(basis), dtype=torch.bool, device=basis.device)
-    current = fit
+    current, alone = fit, packet.adaptive and len(basis) == 1
     for step in range(steps):
         if step:
             current = assess(packet, grid, fit.nodes, cell)
         nodes = newton_step(basis, current.nodes, current.evidence)
         stepped = current.moved_to(nodes)
-        fit = fit.where(settled, stepped) if step else stepped
+        fit = fit.where(settled, stepped) if step and not alone else stepped
         if step < steps - 1:
             moved = (nodes - current.nodes).square().flatten(1).mean(1).sqrt() * packet.length
             settled = settled | (moved < tolerance * cell)
-            if surely(settled):
+            if packet.adaptive and settled.all():
                 break
     return fit
 
@@ -113,33 +109,41 @@ def _merit(evidence: Evidence) -> Tensor:
 
 def _capture(
     packet: Packet, grid: TileGrid, bases: Tensor, index: int, cell: int, fast: bool
-) -> Fit:
-    """A start within reach of ``cell``, measured there: zero flow, or what coarse images suggest.
+) -> Tensor:
+    """Nodes that are within a ``cell`` of the peak, found from zero flow or from coarse images.
 
-    Coarse images reach far, but bursts of noise and fine textures mislead them, so their answer
-    has to beat zero flow.
+    Coarse images reach far, but bursts of noise and repeating patterns mislead them, so their
+    answer has to beat the one that is found near zero.
     """
+
+    def climb(packet: Packet, basis: Tensor, nodes: Tensor, cell: int, steps: int) -> Fit:
+        return ascend(packet, grid, basis, assess(packet, grid, nodes, cell), cell, steps, 0.3)
+
     zero = bases.new_zeros(len(bases), 1, 2, *grid.shape)
-    still = assess(packet, grid, zero, cell)
-    near = still.evidence.coherence > _WITHIN_REACH
-    if surely(near):
-        return still
-    rough = packet.thinned(2) if fast else packet
-    nodes = zero
-    levels = [grid.spacing >> k for k in range((grid.spacing // cell).bit_length() - 1)]
-    for coarse in levels:
+    slow = climb(packet, bases[:, index], zero, cell, 4)
+    lost = slow.evidence.coherence <= _WITHIN_REACH
+    if (needy := packet.among(lost)) is None:
+        return slow.nodes
+    rows, packet = needy
+    nodes, bases, rough = zero[rows], bases[rows], packet.thinned(2) if fast else packet
+    for level in range((grid.spacing // cell).bit_length() - 1):
         # The coarsest image holds too little for many parameters: it only fixes shift and roll.
-        richest = GLOBAL_MODELS.index("rotation" if coarse == grid.spacing else "affine")
-        steps = 6 if coarse == grid.spacing // 2 or not fast else 3
-        start = assess(rough, grid, nodes, coarse)
-        nodes = ascend(rough, grid, bases[:, min(index, richest)], start, coarse, steps, 0.3).nodes
-    moving = assess(packet, grid, nodes, cell)
-    return still.where(near | (_merit(still.evidence) >= _merit(moving.evidence)), moving)
+        basis = bases[:, min(index, GLOBAL_MODELS.index("affine" if level else "rotation"))]
+        steps = 3 if fast and level != 1 else 6
+        nodes = climb(rough, basis, nodes, grid.spacing >> level, steps).nodes
+    far = climb(packet, bases[:, index], nodes, cell, 4)
+    better = lost[rows] & (_merit(far.evidence) > _merit(slow.evidence)[rows])
+    slow.nodes[rows] = select(better, far.nodes, slow.nodes[rows])
+    return slow.nodes
 
 
 def finest_cell(grid: TileGrid, fast: bool = False) -> int:
     """Pixels per cell of the last images. Large sensors are not much sharper than small ones."""
     return max(1, grid.spacing // (16 if fast else 32))
+
+
+def _richest(model: str) -> int:
+    return GLOBAL_MODELS.index(model) if model in GLOBAL_MODELS else len(GLOBAL_MODELS) - 1
 
 
 def fit_global(
@@ -149,18 +153,23 @@ def fit_global(
 
     Returns the fit and each packet's position in :data:`GLOBAL_MODELS`.
     """
-    automatic = model not in GLOBAL_MODELS
-    index = len(GLOBAL_MODELS) - 1 if automatic else GLOBAL_MODELS.index(model)
-    chosen = torch.full((len(bases),), index, device=bases.device)
-    basis, cell, steady = bases[:, index], finest_cell(grid, fast), packet.steady()
-    fit = _capture(steady, grid, bases, index, 2 * cell, fast)
-    fit = ascend(steady, grid, basis, fit, 2 * cell, 4, 0.25)
-    fit = assess(packet, grid, fit.nodes, cell)
-    if not fast:
-        fit = ascend(packet, grid, basis, fit, cell, 4, 0.1)
-    if automatic:
+    nodes = _capture(
+        packet.steady(), grid, bases, _richest(model), 2 * finest_cell(grid, fast), fast
+    )
+    return refine_global(packet, grid, bases, model, nodes, fast)
+
+
+def refine_global(
+    packet: Packet, grid: TileGrid, bases: Tensor, model: str, nodes: Tensor, fast: bool = False
+) -> tuple[Fit, Tensor]:
+    """The last stage of :func:`fit_global`, from ``nodes`` that are a pixel or two off."""
+    index, cell = _richest(model), finest_cell(grid, fast)
+    basis, chosen = bases[:, index], torch.full((len(bases),), index, device=bases.device)
+    fit = assess(packet, grid, nodes, cell)
+    if model not in GLOBAL_MODELS:
+        if not fast:
+            fit = ascend(packet, grid, basis, fit, cell, 4, 0.1)
         chosen = choose_model(bases, fit.nodes, fit.evidence, packet.length)
         basis = bases.take_along_dim(chosen.view(-1, 1, 1, 1, 1, 1), 1).squeeze(1)
-    if not fast:
-        fit = assess(packet, grid, newton_step(basis, fit.nodes, fit.evidence), cell)
-    return ascend(packet, grid, basis, fit, cell, 2 if fast else 3, 0.15 if fast else 0.02), chosen
+    steps, tolerance = (2, 0.15) if fast else (5, 0.02)
+    return ascend(packet, grid, basis, fit, cell, steps, tolerance), chosen

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
+from evinv.events import Events
 from evinv.motion.models import GLOBAL_MODELS
+from evinv.motion.packet import Packet
+from evinv.motion.tiles import TileGrid
 
 MODELS = (*GLOBAL_MODELS, "dense")
 
@@ -43,11 +46,33 @@ class Motion:
             return ["external"] * len(self.flow)
         return [MODELS[index] for index in self.model_index.tolist()]
 
-    def at(self, t_ref: Tensor | float) -> Motion:
-        """The same paths, described from another time. The angular velocity is not carried over."""
-        moved = self.t_ref.new_zeros(self.t_ref.shape) + t_ref
-        if self.acceleration is None:
-            return replace(self, t_ref=moved)
-        later = (moved - self.t_ref).to(self.flow.dtype).view(-1, 1, 1, 1)
-        flow = self.flow + later * self.acceleration
-        return replace(self, flow=flow, t_ref=moved, angular_velocity=None)
+
+@dataclass(frozen=True)
+class Paths:
+    """A fitted motion in the estimators' own terms."""
+
+    grid: TileGrid
+    nodes: Tensor  # (B, order, 2, rows, columns): pixels per unit of each phase
+    trust: Tensor  # (B,)
+    model: Tensor  # (B,) positions in MODELS
+
+    def to_motion(
+        self,
+        events: Events,
+        packet: Packet,
+        t_ref: Tensor | float | None,
+        angles: Tensor | None = None,
+    ) -> Motion:
+        """In seconds and at every pixel, as new tensors, which a training step may save."""
+        t_ref, dtype = events.reference_time(t_ref).detach(), events.dtype
+        rates = packet.rates(t_ref)
+        fields = (rates @ self.nodes.flatten(2)).view_as(self.nodes).to(packet.x.dtype)
+        flow, *acceleration = (self.grid.at_pixels(field).to(dtype) for field in fields.unbind(1))
+        return Motion(
+            flow=flow,
+            confidence=self.trust.to(dtype, copy=True),
+            t_ref=t_ref,
+            acceleration=acceleration[0] if acceleration else None,
+            angular_velocity=None if angles is None else (rates @ angles)[:, 0].to(dtype),
+            model_index=self.model.clone(),
+        )

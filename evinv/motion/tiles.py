@@ -67,11 +67,13 @@ class TileGrid:
         field = self._interpolate(nodes.flatten(1, 2), self.spacing // finer.spacing, finer.shape)
         return field.unflatten(1, (-1, 2))
 
-    def at_events(self, nodes: Tensor, packet: Packet) -> Tensor:
-        """Coefficients ``(B, order, 2, rows, columns)`` at each event: ``(B, order, 2, N)``."""
+    def warp(self, nodes: Tensor, packet: Packet) -> tuple[Tensor, Tensor]:
+        """Each event's x and y at the reference time, ``(B, N)``."""
         field = nodes.flatten(1, 2).to(packet.x.dtype)
-        values = sample(field, packet.x / self.spacing, packet.y / self.spacing)
-        return values.unflatten(1, (-1, 2))
+        paths = sample(field, packet.x / self.spacing, packet.y / self.spacing)
+        to_reference = packet.landmarks[:, 1, :, None] - packet.phase
+        travel = (to_reference[:, :, None] * paths.unflatten(1, (-1, 2))).sum(1)
+        return packet.x + travel[:, 0], packet.y + travel[:, 1]
 
 
 @dataclass(frozen=True)
@@ -208,9 +210,7 @@ def _moment_images(
     packet: Packet, grid: TileGrid, nodes: Tensor, cell: int, canvas: tuple[int, int]
 ) -> Tensor:
     """``(B, 1 + order, *canvas)``: the warped events, plain and weighted by each phase."""
-    to_reference = packet.landmarks[:, 1, :, None] - packet.phase
-    travel = (to_reference[:, :, None] * grid.at_events(nodes, packet)).sum(1)
-    x, y = (packet.x + travel[:, 0]) / cell + 1, (packet.y + travel[:, 1]) / cell + 1
+    x, y = (position / cell + 1 for position in grid.warp(nodes, packet))
     inside = (x >= 0) & (x < canvas[1] - 1) & (y >= 0) & (y < canvas[0] - 1)
     value, x, y = (packet.weight * inside).unsqueeze(1), x * inside, y * inside
     values = torch.cat([value, value * packet.phase], 1) * _FIXED_POINT
