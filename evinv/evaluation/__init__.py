@@ -1,17 +1,43 @@
 """Metrics, protocols, the recurrent networks, and the benchmark that compares methods."""
 
+from evinv.evaluation.benchmark import run_benchmark
+from evinv.evaluation.clips import Clip
 from evinv.evaluation.intensity import equalise, stretch
+from evinv.evaluation.methods import ImageFolder, Inverse, Method, Network, Output
+from evinv.evaluation.metrics import LPIPS, mse, psnr, ssim, temporal_consistency
 from evinv.evaluation.networks import BTEB, E2VID, ECNN, FireNet, FireNetPlus, RecurrentNetwork
+from evinv.evaluation.protocols import PROTOCOLS, Cut, Protocol
+from evinv.evaluation.registration import register
+from evinv.evaluation.report import write_report
+from evinv.evaluation.results import Results
 from evinv.evaluation.voxels import voxel_grid
 
 __all__ = [
     "BTEB",
     "E2VID",
     "ECNN",
+    "LPIPS",
+    "PROTOCOLS",
+    "Clip",
+    "Cut",
     "FireNet",
     "FireNetPlus",
+    "ImageFolder",
+    "Inverse",
+    "Method",
+    "Network",
+    "Output",
+    "Protocol",
     "RecurrentNetwork",
+    "Results",
     "equalise",
+    "mse",
+    "psnr",
+    "register",
+    "run_benchmark",
+    "ssim",
     "stretch",
+    "temporal_consistency",
     "voxel_grid",
+    "write_report",
 ]

@@ -1,0 +1,221 @@
+"""Score methods against a recording's frames, and write tables, plots and an HTML report."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import inspect
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from evinv.cli.console import bar, say
+from evinv.cli.options import add_reading_arguments, choose_device, read_options
+from evinv.errors import EvinvError, InputError
+from evinv.io import Recording, find_recordings
+from evinv.settings import MODES, PRIORS, Settings
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from evinv.evaluation import Clip, Method, Protocol
+
+_PROTOCOLS = ("stretch", "paper", "paper-ncaltech", "evreal")
+_METHODS = """\
+methods:
+  default, none, tikhonov, tv, beltrami, cnn
+                      evinv with that prior. Add :video, :causal or :independent for a mode,
+                      :paper for the paper's formulation, or :fast. For example, tv:causal:fast
+  denoiser=FILE       evinv with a DRUNet or FFDNet checkpoint as a plug-and-play prior
+  e2vid=FILE, ecnn=FILE, bteb=FILE, firenet=FILE, firenet+=FILE
+                      a recurrent network, from its published checkpoint
+  module=NAME:MAKER   the nn.Module that MAKER() in the Python module NAME returns. It gets voxel
+                      grids; use events-module=NAME:MAKER for one that takes evinv.Events
+  images=DIR          another tool's images, in a folder for each recording
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog, parser.formatter_class = _METHODS, argparse.RawDescriptionHelpFormatter
+    add = parser.add_argument
+    add("recordings", nargs="+", type=Path, metavar="RECORDING", help="a recording, or a dataset")
+    add("-o", "--output", required=True, type=Path, metavar="DIR", help="where the report goes")
+    add(
+        "--methods",
+        nargs="+",
+        default=["tikhonov", "tv", "beltrami", "cnn"],
+        metavar="METHOD",
+        help="what to compare, as listed below (default: %(default)s)",
+    )
+    add("--protocol", choices=_PROTOCOLS, default="stretch", help="default: %(default)s")
+    add(
+        "--references",
+        type=Path,
+        metavar="DIR",
+        help="frames for recordings that hold none: for each, a folder of images with "
+        "timestamps.txt, or one photograph, named like the recording",
+    )
+    add("--events", type=int, metavar="N", help="give evinv single windows of N events")
+    add("--lpips-backbone", type=Path, metavar="FILE", help="torchvision's AlexNet weights")
+    add("--download", action="store_true", help="fetch those weights if they are not cached")
+    add("--device", default="auto", metavar="D", help="cpu, cuda, ... (default: a GPU if any)")
+    add("--overwrite", action="store_true", help="replace an earlier report")
+    add_reading_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from evinv import evaluation
+    from evinv.evaluation.report import check_report_folder
+    from evinv.evaluation.tables import summary_tables
+
+    check_report_folder(arguments.output, arguments.overwrite)
+    device = choose_device(arguments.device)
+    protocol = _protocol(arguments)
+    methods = _methods(arguments.methods)
+    clips, notes, failures = _clips(arguments, protocol)
+    lpips = None
+    try:
+        lpips = evaluation.LPIPS(arguments.lpips_backbone, arguments.download)
+    except InputError:
+        if arguments.lpips_backbone or arguments.download:
+            raise
+        say("LPIPS is left out: add --download, or --lpips-backbone FILE")
+    with bar("images") as progress:
+        results = evaluation.run_benchmark(
+            clips, methods, protocol, lpips=lpips, device=device, progress=progress.update
+        )
+    results.notes += notes
+    results.failures += failures
+    *_, page = evaluation.write_report(results, arguments.output, arguments.overwrite)
+    table = summary_tables(results)[0].markdown()
+    encoding = sys.stdout.encoding or "utf-8"  # Not every console has the headings' arrows.
+    print(f"{table}\nReport: {page}".encode(encoding, "ignore").decode(encoding))
+    if results.failures:
+        raise EvinvError("\n  ".join(["the report lacks:", *results.failures]))
+
+
+def _protocol(arguments: argparse.Namespace) -> Protocol:
+    from evinv.evaluation import PROTOCOLS
+
+    protocol = PROTOCOLS[arguments.protocol]
+    if arguments.events is None:
+        return protocol
+    if arguments.events < 1:
+        raise InputError(f"--events must be positive, not {arguments.events}")
+    summary = f"{protocol.summary} Changed: single windows of {arguments.events} events."
+    return replace(protocol, window_events=arguments.events, window_seconds=None, summary=summary)
+
+
+def _clips(
+    arguments: argparse.Namespace, protocol: Protocol
+) -> tuple[list[Clip], list[str], list[str]]:
+    """The clips, notes for the report, and a message for each recording that gives no clip."""
+    found = find_recordings(arguments.recordings)
+    skipped = _beyond_the_paper(found, arguments.recordings) if protocol.name == "paper" else []
+    notes = [f"Not in the paper's table, so scored only if named: {', '.join(skipped)}."]
+    clips, failures = [], []
+    for name, path in found.items():
+        if name in skipped:
+            continue
+        if protocol.by_class and "/" not in name:
+            name = f"{path.parent.name}/{name}"
+        try:
+            recording = Recording(path, read_options(arguments))
+            clips.append(_clip(name, recording, arguments.references, alone=len(found) == 1))
+        except EvinvError as error:
+            failures.append(str(error))
+    if not clips:
+        raise InputError(failures[0])
+    return clips, notes if skipped else [], failures
+
+
+def _beyond_the_paper(found: dict[str, Path], named: list[Path]) -> list[str]:
+    """The sequences of a whole Event Camera Dataset that would cost hours and fill no row."""
+    from evinv.evaluation.tables import published_scores
+
+    listed = {sequence for sequence, _ in published_scores("paper")}
+    unlisted = [name for name in found if Path(name).name not in listed]
+    if len(unlisted) == len(found):
+        return []
+    return [name for name in unlisted if not any(map(found[name].samefile, named))]
+
+
+def _clip(name: str, recording: Recording, references: Path | None, alone: bool) -> Clip:
+    from evinv.evaluation.clips import IMAGE_SUFFIXES, Clip, list_images
+
+    if references is None:
+        return Clip.from_recording(recording, name)
+    places = [references / name, references / Path(name).name, *[references] * alone]
+    for place in places:
+        for photograph in (place, *(Path(f"{place}{suffix}") for suffix in IMAGE_SUFFIXES)):
+            if photograph.is_file() and photograph.suffix.lower() in IMAGE_SUFFIXES:
+                return Clip.from_photograph(recording, photograph, name)
+        if place.is_dir():
+            images, times = list_images(place)
+            if times is None:
+                raise InputError(f"{place} needs a timestamps.txt with the time of each image")
+            return Clip.from_images(recording, images, times, name)
+    raise InputError(f"there is no folder or photograph {references / name}")
+
+
+def _methods(specifications: list[str]) -> dict[str, Method]:
+    """By their short names, or as they were typed where two would share one."""
+    parsed = {text: _method(text) for text in specifications}
+    names = [name for name, _ in parsed.values()]
+    return {name if names.count(name) == 1 else text: m for text, (name, m) in parsed.items()}
+
+
+def _method(text: str) -> tuple[str, Method]:
+    from evinv.evaluation import ImageFolder, Inverse, Network
+    from evinv.evaluation.networks import NETWORKS
+
+    head, _, value = text.partition("=")
+    kind, *modifiers = head.lower().split(":")
+    kind = {"e2vid+": "ecnn", "ssl-e2vid": "bteb"}.get(kind, kind)
+    path = Path(value).expanduser()
+    if kind in ("default", *PRIORS) and not value:
+        return head, Inverse(_modified(Settings(None if kind == "default" else kind), modifiers))
+    if kind == "denoiser" and value:
+        settings = _modified(Settings(denoiser=str(path)), modifiers)
+        return ":".join([path.stem, *modifiers]), Inverse(settings)
+    if kind in NETWORKS and not modifiers:
+        network = NETWORKS[kind]
+        if not value:
+            raise InputError(f"give {kind}=FILE, with the checkpoint from {network.source}")
+        return network.title, Network(network.load(path))
+    if kind == "images" and value and not modifiers:
+        return path.resolve().name, ImageFolder(path)
+    if kind in ("module", "events-module") and ":" in value and not modifiers:
+        return value, Network(_make(value), "voxels" if kind == "module" else "events")
+    raise InputError(f"unknown method {text!r}: evinv benchmark --help lists them")
+
+
+def _modified(settings: Settings, modifiers: list[str]) -> Settings:
+    for modifier in modifiers:
+        if modifier in MODES:
+            settings = replace(settings, mode=modifier)
+        elif modifier == "paper":
+            settings = replace(settings, preset="paper")
+        elif modifier == "fast":
+            settings = replace(settings, fast=True)
+        else:
+            raise InputError(f"unknown :{modifier}: choose from {', '.join(MODES)}, paper, fast")
+    return settings
+
+
+def _make(target: str) -> nn.Module:
+    """Call the user's ``module:maker``, which may lie in the working directory."""
+    module, _, maker = target.partition(":")
+    sys.path.append(str(Path.cwd()))
+    try:
+        make = getattr(importlib.import_module(module), maker)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise InputError(f"cannot load {target}: {error}") from error
+    finally:
+        sys.path.remove(str(Path.cwd()))
+    try:
+        inspect.signature(make).bind()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{target} must be a class or function that needs no argument") from error
+    return make()

@@ -1,0 +1,154 @@
+"""A recording together with the frames that it is scored against."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image, ImageOps
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from evinv.camera import Camera
+from evinv.errors import InputError
+from evinv.io import Recording
+from evinv.io.decoding import side_numbers, side_rows
+
+__all__ = ["Clip"]
+
+IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm")
+
+_LUMA = (0.299, 0.587, 0.114)
+_TIME_FILES = ("timestamps.txt", "times.txt")
+
+
+@dataclass(frozen=True)
+class Clip:
+    """What a benchmark runs on.
+
+    Attributes:
+        name: Its row in tables. Protocols find their sequence cuts by it.
+        recording: The events.
+        times: Each frame's time on the recording's clock, rising.
+        frame: Loads a frame by its index, as ``(1, 1, H, W)`` in [0, 1].
+        rectified: The camera that the frames were rectified to, if they were.
+    """
+
+    name: str
+    recording: Recording
+    times: Sequence[float]
+    frame: Callable[[int], Tensor]
+    rectified: Camera | None = None
+
+    def __post_init__(self) -> None:
+        if not len(self.times):
+            raise InputError(f"{self.name} has no frames to compare with: give --references")
+        if not np.isfinite(self.times).all() or any(a > b for a, b in pairwise(self.times)):
+            raise InputError(f"the frame times of {self.name} must be finite and must not fall")
+        if self.rectified is not None and self.recording.camera is None:
+            raise InputError(f"{self.name} has rectified frames, but no calibration of its own")
+
+    @staticmethod
+    def from_recording(recording: Recording, name: str | None = None) -> Clip:
+        """With the frames that the recording itself holds."""
+        return Clip(
+            name or recording.path.resolve().stem,
+            recording,
+            recording.frame_times.tolist(),
+            lambda index: to_unit_range(recording.frame(index)),
+        )
+
+    @staticmethod
+    def from_images(
+        recording: Recording,
+        images: Sequence[str | os.PathLike[str]],
+        times: Sequence[float],
+        name: str | None = None,
+        rectified: Camera | None = None,
+    ) -> Clip:
+        """With one image file for each time."""
+        name = name or recording.path.resolve().stem
+        if len(images) != len(times):
+            raise InputError(f"{name} has {len(images)} images for {len(times)} times")
+        return Clip(name, recording, list(times), lambda i: read_image(images[i]), rectified)
+
+    @staticmethod
+    def from_photograph(
+        recording: Recording, path: str | os.PathLike[str], name: str | None = None
+    ) -> Clip:
+        """With one picture, resized to the sensor, for the middle time: as in N-Caltech101."""
+
+        def resized(index: int) -> Tensor:
+            return interpolate(read_image(path), recording.size, mode="bilinear", antialias=True)
+
+        middle = (recording.t_first + recording.t_last) / 2
+        return Clip(name or recording.path.resolve().stem, recording, [middle], resized)
+
+
+def to_gray(images: Tensor) -> Tensor:
+    """The luma of ``(B, 3, H, W)`` RGB. Gray images pass."""
+    if images.shape[1] == 1:
+        return images
+    return (images * images.new_tensor(_LUMA).view(3, 1, 1)).sum(1, keepdim=True)
+
+
+def to_unit_range(pixels: np.ndarray) -> Tensor:
+    """A stored ``(H, W)`` or ``(H, W, C)`` image as gray ``(1, 1, H, W)`` in [0, 1]."""
+    peak = float(pixels.max())
+    if pixels.dtype.kind == "u" and pixels.itemsize <= 2:
+        white = float(np.iinfo(pixels.dtype).max)
+    else:  # Other types say nothing of their range. Resampled floats overshoot a little.
+        white = 1.0 if peak <= 2 else 255.0 if peak < 512 else 65535.0
+    if not np.isfinite(pixels).all():
+        raise InputError("an image holds NaN or infinity")
+    channels = torch.from_numpy(np.atleast_3d(pixels).astype(np.float32)).permute(2, 0, 1)
+    return to_gray(channels[None, : 3 if len(channels) >= 3 else 1] / white).clamp(0, 1)
+
+
+def read_image(path: str | os.PathLike[str]) -> Tensor:
+    """An 8-bit, 16-bit or colour file as gray ``(1, 1, H, W)`` in [0, 1]."""
+    try:
+        with Image.open(path) as stored:
+            image = ImageOps.exif_transpose(stored)
+            plain = image.mode in ("L", "F") or image.mode.startswith("I")
+            return to_unit_range(np.asarray(image if plain else image.convert("RGB")))
+    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+        raise InputError(f"cannot read the image {path}: {error}") from error
+
+
+def list_images(folder: Path) -> tuple[list[Path], list[float] | None]:
+    """A folder's images in the order of their numbers, and their times if a file gives them.
+
+    That file is ``timestamps.txt`` or ``times.txt``, with seconds first or after a frame number.
+    """
+    if not folder.is_dir():
+        raise InputError(f"there is no folder {folder}")
+
+    def natural(path: Path) -> list[str | int]:
+        parts = re.split(r"([0-9]+)", path.name)
+        return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+    visible = (path for path in folder.iterdir() if not path.name.startswith("."))
+    images = sorted((p for p in visible if p.suffix.lower() in IMAGE_SUFFIXES), key=natural)
+    if not images:
+        raise InputError(f"{folder} holds no images")
+    listing = next((folder / name for name in _TIME_FILES if (folder / name).is_file()), None)
+    if listing is None:
+        return images, None
+    times = _read_times(listing)
+    if len(times) != len(images):
+        raise InputError(f"{listing} has {len(times)} times for {len(images)} images")
+    return images, times
+
+
+def _read_times(path: Path) -> list[float]:
+    rows = list(side_rows(path))
+    # EVREAL writes each frame's number before its time.
+    numbered = all(len(row) > 1 and row[0].isdigit() and row[1][-1:].isdigit() for _, row in rows)
+    return [side_numbers(path, line, row[numbered:], 1)[0] for line, row in rows]

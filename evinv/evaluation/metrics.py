@@ -1,0 +1,156 @@
+"""Image metrics. Each takes ``(B, C, H, W)`` in [0, 1], gives ``(B,)`` and can serve as a loss."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from pathlib import Path
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import grid_sample
+
+from evinv._tensors import at_least_float32, check_shape, full_precision, pixel_grid
+from evinv.checkpoints import assign_weights, read_weights, rename_weights
+from evinv.errors import InputError
+
+__all__ = ["LPIPS", "mse", "psnr", "ssim", "temporal_consistency"]
+
+_SSIM_WINDOW = 11
+_ALEXNET_SMALLEST_SIDE = 31
+_ALEXNET_URL = "https://download.pytorch.org/models/alexnet-owt-7be5be79.pth"
+_OCCLUSION_SHARPNESS = 50.0
+
+
+def _check_pair(images: Tensor, references: Tensor, metric: str = "", smallest: int = 0) -> None:
+    check_shape("images", images, "B", "C", "H", "W")
+    check_shape("references, like the images,", references, *images.shape)
+    if not (images.is_floating_point() and references.is_floating_point()):
+        raise InputError("metrics take floating-point images in [0, 1]: divide 8-bit ones by 255")
+    if min(images.shape[2:]) < smallest:
+        raise InputError(
+            f"{metric} needs {smallest} pixels each way, not {images.shape[3]}x{images.shape[2]}"
+        )
+
+
+def mse(images: Tensor, references: Tensor) -> Tensor:
+    """The mean squared error.
+
+    >>> mse(torch.zeros(2, 1, 4, 4), torch.full((2, 1, 4, 4), 0.5))
+    tensor([0.2500, 0.2500])
+    """
+    _check_pair(images, references)
+    return (images - references).square().mean((1, 2, 3))
+
+
+def psnr(images: Tensor, references: Tensor) -> Tensor:
+    """The peak signal-to-noise ratio in dB. Equal images score 120, so that means stay finite.
+
+    >>> psnr(torch.zeros(1, 1, 4, 4), torch.full((1, 1, 4, 4), 0.1))
+    tensor([20.])
+    """
+    return -10 * at_least_float32(mse(images, references)).clamp(min=1e-12).log10()
+
+
+def ssim(images: Tensor, references: Tensor) -> Tensor:
+    """Structural similarity in a Gaussian window of sigma 1.5, with population covariances."""
+    import pytorch_msssim
+
+    _check_pair(images, references, "SSIM", _SSIM_WINDOW)
+    images = at_least_float32(images)
+    with full_precision(images):
+        return pytorch_msssim.ssim(images, references.to(images), data_range=1, size_average=False)
+
+
+def temporal_consistency(
+    images: Tensor,
+    previous_images: Tensor,
+    references: Tensor,
+    previous_references: Tensor,
+    displacement: Tensor | None = None,
+) -> Tensor:
+    """Flicker: the mean absolute change along the motion that the references do not show.
+
+    This is the warping error of Lai et al. (2018), less the references' own. Pixels count less
+    where the references change along the motion, which leaves out occlusions and wrong flow.
+
+    Args:
+        displacement: ``(B, 2, H, W)`` pixels from each current pixel to its place in the previous
+            frame, x then y. Zero if omitted.
+
+    >>> still = torch.full((1, 1, 4, 4), 0.5)
+    >>> temporal_consistency(still + 0.25, still, still, still)
+    tensor([0.2500])
+    """
+    for other in (previous_images, references, previous_references):
+        _check_pair(images, other)
+    in_view = torch.ones_like(images)
+    if displacement is not None:
+        height, width = images.shape[2:]
+        check_shape("displacement", displacement, len(images), 2, height, width)
+        x, y = (pixel_grid((height, width), images) + displacement + 0.5).unbind(1)
+        grid = torch.stack([x / width, y / height], -1) * 2 - 1
+        previous_images, previous_references = (
+            grid_sample(frames, grid, padding_mode="border", align_corners=False)
+            for frames in (previous_images, previous_references)
+        )
+        in_view = in_view * (grid.abs() <= 1).all(-1).unsqueeze(1)
+    true_change = references - previous_references
+    weight = in_view * (-_OCCLUSION_SHARPNESS * true_change.square()).exp()
+    error = weight * (images - previous_images - true_change).abs()
+    return error.sum((1, 2, 3)) / weight.sum((1, 2, 3)).clamp(min=1e-12)
+
+
+class LPIPS(nn.Module):
+    """Perceptual distance (Zhang et al. 2018, version 0.1) on a frozen ImageNet AlexNet.
+
+    Without the backbone's weights this raises: it never scores with a random network.
+
+    Args:
+        backbone: torchvision's AlexNet checkpoint, or its ``features.*`` part. By default, the
+            copy in torch's download cache.
+        download: Fetch that copy (233 MB) if it is absent.
+    """
+
+    def __init__(
+        self, backbone: str | os.PathLike[str] | None = None, download: bool = False
+    ) -> None:
+        super().__init__()
+        if backbone is None:
+            backbone = Path(torch.hub.get_dir(), "checkpoints", _ALEXNET_URL.rpartition("/")[2])
+            if download and not backbone.exists():
+                _download_alexnet(backbone)
+        weights = read_weights(backbone, "AlexNet", _ALEXNET_URL)
+        import lpips
+
+        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+            warnings.simplefilter("ignore")  # lpips calls torchvision by a deprecated name.
+            self.network = lpips.LPIPS(net="alex", pnet_rand=True, verbose=False)
+        slices = [
+            (rf"^features\.{n}\.", f"slice{i}.{n}.") for i, n in enumerate((0, 3, 6, 8, 10), 1)
+        ]
+        features = {name: w for name, w in weights.items() if name.startswith("features.")}
+        assign_weights(self.network.net, rename_weights(features, slices), "AlexNet")
+        self.eval().requires_grad_(False)
+
+    def train(self, mode: bool = True) -> Self:
+        """Stay in evaluation mode, so that dropout never makes the loss random."""
+        return super().train(False)
+
+    def forward(self, images: Tensor, references: Tensor) -> Tensor:
+        """The distance between gray or RGB images."""
+        _check_pair(images, references, "LPIPS", _ALEXNET_SMALLEST_SIDE)
+        if images.shape[1] not in (1, 3):
+            raise InputError(f"LPIPS takes 1 or 3 channels, not {images.shape[1]}")
+        own_dtype = next(self.parameters()).dtype
+        pair = (x.to(own_dtype).expand(-1, 3, -1, -1) for x in (images, references))
+        return self.network(*pair, normalize=True).flatten().to(images.dtype)
+
+
+def _download_alexnet(target: Path) -> None:
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        torch.hub.download_url_to_file(_ALEXNET_URL, str(target), target.stem.rpartition("-")[2])
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"cannot download {_ALEXNET_URL} ({error}): give a local copy") from error

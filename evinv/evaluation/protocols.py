@@ -1,0 +1,196 @@
+"""Named ways to choose frames, feed methods, prepare images and average scores."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import PurePosixPath
+from typing import Literal
+
+from torch import Tensor
+
+from evinv.errors import InputError
+from evinv.evaluation.intensity import equalise, stretch
+from evinv.evaluation.metrics import LPIPS, mse, psnr, ssim
+from evinv.evaluation.registration import register
+
+__all__ = ["PROTOCOLS", "Cut", "Protocol", "get_protocol"]
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The stretch that counts of sequences whose name matches a glob, in seconds from the start."""
+
+    pattern: str
+    start: float
+    end: float
+    frames: int | None = None
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """How a benchmark is run. Derive your own with ``dataclasses.replace``.
+
+    Attributes:
+        name: What reports call it.
+        summary: One sentence for reports.
+        cuts: The first that matches a sequence applies. Without one, all frames count.
+        causal: evinv's methods may use past events only. Networks always do.
+        window_events, window_seconds: If one is set, evinv's methods get a single window of
+            that many events or seconds for each frame.
+        warm_up: Seconds that a network runs before the first scored frame, at most.
+        between_frames: A network takes one step per reference frame, or else one for every
+            0.35 events per pixel.
+        eight_bit: Round outputs to 8 bits, as saving them would.
+        registered: Warp each image onto its reference by ECC.
+        border: Pixels to drop on every side.
+        stretched: Stretch both images to their 1st-99th percentile.
+        equalised: Also score after histogram equalisation, as ``eq_*``.
+        statistic: How a sequence's frames are summed up.
+        weighted: Sequences count by their number of frames, or else equally.
+        by_class: Recordings in one folder form one sequence.
+    """
+
+    name: str
+    summary: str = ""
+    cuts: tuple[Cut, ...] = ()
+    causal: bool = False
+    window_events: int | None = None
+    window_seconds: float | None = None
+    warm_up: float = math.inf
+    between_frames: bool = False
+    eight_bit: bool = False
+    registered: bool = False
+    border: int = 0
+    stretched: bool = False
+    equalised: bool = False
+    statistic: Literal["mean", "median"] = "mean"
+    weighted: bool = False
+    by_class: bool = False
+
+    def select(self, name: str, times: Sequence[float], origin: float = 0.0) -> list[int]:
+        """The indices of the frames that count, for a recording that starts at ``origin``.
+
+        >>> PROTOCOLS["evreal"].select("slider_depth", [0.5, 1.0, 2.5, 3.0])
+        [1, 2]
+        """
+        for cut in self.cuts:
+            if fnmatchcase(PurePosixPath(name).name, cut.pattern):
+                inside = [
+                    i for i, time in enumerate(times) if cut.start <= time - origin <= cut.end
+                ]
+                return inside[: cut.frames]
+        return list(range(len(times)))
+
+    def sequence_of(self, name: str) -> str:
+        """The row of a table that a recording belongs to."""
+        return (PurePosixPath(name).parent.name if self.by_class else "") or name
+
+    def prepare(self, images: Tensor, references: Tensor) -> tuple[Tensor, Tensor]:
+        """``(B, 1, H, W)`` images and references as the metrics should see them."""
+        images = images.clamp(0, 1)
+        if self.registered:
+            images = register(images, references)
+        return self.normalise(images), self.normalise(references)
+
+    def normalise(self, images: Tensor) -> Tensor:
+        """Drop the border and stretch, as far as the protocol asks for either."""
+        if self.border:
+            if min(images.shape[2:]) <= 2 * self.border:
+                raise InputError(f"nothing is left inside a border of {self.border} pixels")
+            images = images[..., self.border : -self.border, self.border : -self.border]
+        return stretch(images) if self.stretched else images
+
+    def measure(
+        self, images: Tensor, references: Tensor, lpips: LPIPS | None = None
+    ) -> dict[str, Tensor]:
+        """Each metric of prepared images, ``(B,)``. LPIPS is left out without its network."""
+        pairs = {"": (images, references)}
+        if self.equalised:
+            pairs["eq_"] = (equalise(images), equalise(references))
+        metrics = {"mse": mse, "psnr": psnr, "ssim": ssim, "lpips": lpips}
+        return {
+            prefix + name: metric(*pair)
+            for prefix, pair in pairs.items()
+            for name, metric in metrics.items()
+            if metric is not None
+        }
+
+    def score(
+        self, images: Tensor, references: Tensor, lpips: LPIPS | None = None
+    ) -> dict[str, Tensor]:
+        """:meth:`prepare`, then :meth:`measure`.
+
+        >>> import torch
+        >>> image = torch.rand(1, 1, 24, 24)
+        >>> PROTOCOLS["stretch"].score(image / 2, image)["ssim"]
+        tensor([1.])
+        """
+        return self.measure(*self.prepare(images, references), lpips)
+
+
+PROTOCOLS: Mapping[str, Protocol] = {
+    protocol.name: protocol
+    for protocol in (
+        Protocol(
+            "stretch",
+            "Both images lose a 4-pixel border and are stretched to their 1st-99th percentile. "
+            "Means over a sequence's frames, then over sequences.",
+            eight_bit=True,
+            border=4,
+            stretched=True,
+            equalised=True,
+        ),
+        Protocol(
+            "paper",
+            "Zhang, Yezzi and Gallego (2022) on the Event Camera Dataset: 300 frames from 5 s "
+            "into the rotation sequences, and all frames of others. Medians over a sequence's "
+            "frames, then means over sequences.",
+            cuts=(Cut("*_rotation", 5, 20, frames=300),),
+            causal=True,
+            window_events=30_000,
+            between_frames=True,
+            equalised=True,
+            statistic="median",
+        ),
+        Protocol(
+            "paper-ncaltech",
+            "Zhang, Yezzi and Gallego (2022) on N-Caltech101: 60 ms of the middle saccade, "
+            "registered to the photograph by ECC. Medians over a class, then means over classes.",
+            window_seconds=0.06,
+            registered=True,
+            equalised=True,
+            statistic="median",
+            by_class=True,
+        ),
+        Protocol(
+            "evreal",
+            "EVREAL's std: past events only, one network step per frame, no change of intensity. "
+            "Means over all frames.",
+            cuts=(
+                Cut("calibration", 5, 20),
+                *(
+                    Cut(f"{scene}_6dof", 5, 20)
+                    for scene in ("boxes", "dynamic", "poster", "shapes")
+                ),
+                Cut("office_zigzag", 5, 12),
+                Cut("slider_depth", 1, 2.5),
+            ),
+            causal=True,
+            warm_up=10,
+            between_frames=True,
+            weighted=True,
+        ),
+    )
+}
+
+
+def get_protocol(protocol: str | Protocol) -> Protocol:
+    """A protocol by its name, or as it is."""
+    if isinstance(protocol, Protocol):
+        return protocol
+    if protocol not in PROTOCOLS:
+        raise InputError(f"unknown protocol {protocol!r}: choose from {', '.join(PROTOCOLS)}")
+    return PROTOCOLS[protocol]
