@@ -7,15 +7,18 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from evinv.motion.packet import Packet
-from evinv.motion.parametric import Fit
+from evinv.motion.parametric import Fit, noise_gain
 from evinv.motion.tiles import Evidence, TileGrid
 
 _COHERENCE_OF_NOISE, _COHERENCE_OF_A_SCENE = 0.25, 0.8
 # In pixels over the window: travel that has no reliable direction, and misfit that blurs.
 _STALL, _HARMFUL_MISFIT = 0.3, 0.7
 _FEWEST_EVENTS = 50
+_TYPICAL_PARAMETERS = 6
 # A fit that deforms the image this much within one window has folded it to make false edges.
 _MOST_STRAIN = 0.6
+# What crosses this share of the sensor in one window is more likely a read-out's sweep of noise.
+_MOST_TRAVEL = 0.4
 
 
 def misfit(evidence: Evidence) -> Tensor:
@@ -64,9 +67,15 @@ def confidence(packet: Packet, grid: TileGrid, fit: Fit) -> Tensor:
     speed_squared = (fit.nodes[:, 0].square().sum(1) * knowledge).sum((1, 2)) / knowledge.sum(
         (1, 2)
     )
-    moving = describes_motion(speed_squared.sqrt() * length, misfit(fit.evidence) * length)
+    scatter_squared = 2 * _TYPICAL_PARAMETERS * noise_gain(fit.evidence) / knowledge.sum((1, 2))
+    error = (misfit(fit.evidence) ** 2 + scatter_squared).sqrt()
+    travel = speed_squared.sqrt() * length
+    moving = describes_motion(travel, error * length)
 
     count = torch.count_nonzero(packet.weight, 1).double()
     supported = count**2 / (count**2 + _FEWEST_EVENTS**2)
-    plausible = 1 / (1 + (_strain(grid, fit) * length / _MOST_STRAIN) ** 6)
+    excess = torch.maximum(
+        _strain(grid, fit) * length / _MOST_STRAIN, travel / (_MOST_TRAVEL * max(grid.size))
+    )
+    plausible = 1 / (1 + excess**6)
     return lined_up * moving * supported * plausible

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from evinv.motion._batch import repeat, select
 from evinv.motion.confidence import confidence, misfit
 from evinv.motion.packet import Packet
-from evinv.motion.parametric import Fit, assess, finest_cell
+from evinv.motion.parametric import Fit, assess, finest_cell, noise_gain
 from evinv.motion.result import MODELS, Paths
 from evinv.motion.tiles import Evidence, TileGrid, tile_sums, weigh
 
@@ -26,7 +26,9 @@ _SMOOTHNESS = 0.2
 # Differences between neighbours below this many pixels per window are penalised quadratically.
 _SMALL_DIFFERENCE = 0.15
 # Dense flow is tried when tiles ask for this many pixels more, and something lines up at all.
-_WORTH_TRYING, _LEAST_COHERENCE = 0.2, 0.3
+_WORTH_TRYING, _LEAST_COHERENCE = 0.2, 0.4
+# Noise scatters the tiles' wishes by about sqrt(1 - coherence) pixels; this many times is motion.
+_MORE_THAN_NOISE = 2.3
 # It is kept if it leaves at most this share of what the global model left unexplained.
 _WORTH_KEEPING = 0.85
 
@@ -105,13 +107,17 @@ def fit_dense(packet: Packet, grid: TileGrid, nodes: Tensor) -> tuple[TileGrid, 
     return grid, assess(packet, grid, nodes, cell)
 
 
-def with_dense_flow(packet: Packet, fit: Fit, paths: Paths, always: bool) -> Paths:
-    """The global ``paths``, replaced by dense flow where it explains the events better.
+def _promising(packet: Packet, evidence: Evidence) -> Tensor:
+    """``(B,)``: whether tiles ask for more motion, with their neighbours or beyond noise."""
+    together = misfit(evidence) * packet.length > _WORTH_TRYING
+    by_chance = _MORE_THAN_NOISE * (1 - evidence.coherence).sqrt()
+    alone = noise_gain(evidence).sqrt() * packet.length > by_chance.clamp(min=2 * _WORTH_TRYING)
+    return (together | alone) & (evidence.coherence > _LEAST_COHERENCE)
 
-    The costly fit only runs where tiles agree with their neighbours on a missing motion.
-    """
-    coherence, error = fit.evidence.coherence, misfit(fit.evidence) * packet.length
-    promising = (error > _WORTH_TRYING) & (coherence > _LEAST_COHERENCE) | always
+
+def with_dense_flow(packet: Packet, fit: Fit, paths: Paths, always: bool) -> Paths:
+    """The global ``paths``, replaced by dense flow where it explains the events better."""
+    coherence, promising = fit.evidence.coherence, _promising(packet, fit.evidence) | always
     if (needy := packet.among(promising)) is None:
         return paths
     rows, packet = needy

@@ -43,7 +43,7 @@ class TileGrid:
     @staticmethod
     def for_sensor(size: tuple[int, int]) -> TileGrid:
         """About 16 tiles along the longer side; the spacing is a power of two."""
-        return TileGrid(size, max(4, 2 ** round(math.log2(max(size) / 16))))
+        return TileGrid(size, max(8, 2 ** round(math.log2(max(size) / 16))))
 
     @property
     def shape(self) -> tuple[int, int]:
