@@ -36,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--batch-size", type=int, default=8, metavar="N", help="windows solved at once (default: 8)"
     )
+    add("--threads", type=int, metavar="N", help="CPU threads (default: 1 up to 640x480, else all)")
     add("--overwrite", action="store_true", help="replace earlier results in DIR")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
@@ -120,6 +121,7 @@ def run(arguments: argparse.Namespace) -> None:
                 request,
                 device=arguments.device,
                 batch_size=arguments.batch_size,
+                threads=arguments.threads,
                 overwrite=arguments.overwrite,
                 progress=console,
             )

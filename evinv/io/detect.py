@@ -9,51 +9,37 @@ from pathlib import Path
 
 from evinv.camera import Camera
 from evinv.errors import InputError
-from evinv.io.decoding import GZIP_MAGIC, decode, looks_like_text, read_calibration
+from evinv.io.decoding import GZIP_MAGIC, looks_like_text, read_calibration
 from evinv.io.formats.arrays import EVREAL_FILES, NPY_MAGIC, Evreal, NumpyFile
 from evinv.io.formats.columns import Columns
 from evinv.io.formats.dataset import EVENT_FILES, Dataset
 from evinv.io.formats.ncaltech import NCaltech, looks_like_ncaltech
 from evinv.io.formats.text import Text
 from evinv.io.limits import check_sensor_size
-from evinv.io.source import TICKS_PER_SECOND, ReadOptions, Source
+from evinv.io.source import TICKS_PER_SECOND, ReadOptions, Source, blame
 
-HEAD_BYTES = 4096
+HEAD_BYTES = 1 << 15
+_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 # A format's first bytes, and its reader's module and class, which are imported only when needed.
 SIGNATURES = {
-    b"\x89HDF\r\n\x1a\n": ("hdf5", "Hdf5"),
+    _HDF5_MAGIC: ("hdf5", "Hdf5"),
     NPY_MAGIC: ("arrays", "NumpyFile"),
     b"#!AER-DAT4": ("aedat4", "Aedat4"),
     b"#!AER-DAT": ("aedat2", "Aedat2"),
     b"#ROSBAG": ("rosbag", "Rosbag"),
     b"Event Stream": ("event_stream", "EventStream"),
 }
-_SIDE_FILES = (
+SIDE_FILES = (
     "calib.txt",
+    "confidence.txt",
     "groundtruth.txt",
     "images.txt",
     "imu.txt",
+    "license.txt",
     "readme.txt",
     "rectify_map.h5",
+    "times.txt",
     "timestamps.txt",
-)
-_SUFFIXES = (
-    ".aedat",
-    ".aedat4",
-    ".bag",
-    ".bin",
-    ".dat",
-    ".es",
-    ".h5",
-    ".hdf5",
-    ".npy",
-    ".npz",
-    ".raw",
-    ".zip",
-)
-_TEXT_SUFFIXES = (".csv", ".gz", ".tsv", ".txt")
-_ROW_OF_NUMBERS = re.compile(
-    r"(?i)(?:\d|true|false)(?:[ \t,;|\"]+[-+]?(?:\d[\d.e+-]*|true|false)){3}"
 )
 
 
@@ -72,10 +58,25 @@ def open_source(path: Path, options: ReadOptions) -> Source:
     if isinstance(options.calibration, Camera):
         source.camera = options.calibration
     elif options.calibration is not None:
-        source.camera = read_calibration(Path(options.calibration))
+        _calibrate(source, Path(options.calibration))
     if not isinstance(source, Text | Columns) and (options.time_unit or options.columns):
         source.note(f"{source.format} fixes its own columns and time unit; kept those", warn=True)
     return source
+
+
+def _calibrate(source: Source, path: Path) -> None:
+    with blame(path), path.open("rb") as stream:
+        is_map = stream.read(len(_HDF5_MAGIC)) == _HDF5_MAGIC
+    if not is_map:
+        source.camera = read_calibration(path)
+        return
+    from evinv.io.formats.hdf5 import read_rectification
+
+    source.rectification = table = read_rectification(path)
+    height, width = table.shape[:2]
+    if source.size not in (None, (height, width)):
+        raise source.error(f"its sensor is not of {width}x{height}, as {path} is")
+    source.size, source.size_may_be_swapped, source.camera = (height, width), False, None
 
 
 def is_recording_folder(folder: Path) -> bool:
@@ -92,21 +93,6 @@ def recording_files(path: Path) -> list[Path]:
     events = [path.name] if path.name in EVENT_FILES else [*EVENT_FILES, *EVREAL_FILES, "events.h5"]
     companions = ("calib.txt", "images.txt", "imu.txt", "images_ts.npy", "metadata.json")
     return [folder / name for name in (*events, *companions) if (folder / name).is_file()]
-
-
-def resembles_recording(path: Path) -> bool:
-    """Whether a file met in a tree is meant to be a recording, sound or not."""
-    suffix = path.suffix.lower()
-    if path.name.lower() in _SIDE_FILES or suffix in (".png", ".jpg", ".py", ".md", ".json"):
-        return False
-    try:
-        with path.open("rb") as stream:
-            head = stream.read(HEAD_BYTES)
-    except OSError:
-        return suffix in (*_SUFFIXES, *_TEXT_SUFFIXES)
-    if suffix in _TEXT_SUFFIXES:
-        return not looks_like_text(head) or bool(_ROW_OF_NUMBERS.search(decode(head)))
-    return suffix in _SUFFIXES or head.startswith(tuple(SIGNATURES))
 
 
 def _open_folder(folder: Path, options: ReadOptions) -> Source:
@@ -137,7 +123,7 @@ def _open_file(path: Path, options: ReadOptions) -> Source:
         return _open_archive(path, options)
     if head.startswith(GZIP_MAGIC) or looks_like_text(head):
         return (Dataset if path.name in EVENT_FILES else Text)(path, options)
-    if head.startswith(b"% "):
+    if re.match(rb"% [ -~]{4}", head):
         from evinv.io.formats.prophesee import open_prophesee
 
         return open_prophesee(path, options)
@@ -177,8 +163,7 @@ def _open_member(path: Path, root: zipfile.Path, options: ReadOptions) -> Source
         for member in members
         if len(members) == 1
         or (
-            member.name.lower().endswith((".txt", ".csv"))
-            and member.name.lower() not in _SIDE_FILES
+            member.name.lower().endswith((".txt", ".csv")) and member.name.lower() not in SIDE_FILES
         )
     ]
     if options.stream is not None:
@@ -187,6 +172,6 @@ def _open_member(path: Path, root: zipfile.Path, options: ReadOptions) -> Source
         names = ", ".join(member.at for member in (tables or members)[:6])
         raise InputError(
             f"{path}: expected one text file of events in the archive (--stream selects one "
-            f"by name), but it holds: {names}"
+            f"by name; other formats must be extracted), but it holds: {names}"
         )
     return (Dataset if datasets else Text)(tables[0], options)

@@ -133,12 +133,26 @@ def infer_columns(source: Source, sample: np.ndarray) -> tuple[int, ...]:
     return tuple(map(order.index, "txyp"))
 
 
-def settle_time_unit(source: Source, sample: np.ndarray, stated: str | None = None) -> str:
-    """The user's unit, or the file's, or the one that the first timestamps make plausible."""
+def settle_time_unit(
+    source: Source, sample: np.ndarray, stated: str | None = None, usual: str | None = None
+) -> str:
+    """The user's unit, or the file's, or the one that the first timestamps make plausible.
+
+    A layout's ``usual`` unit holds if the values have its form: seconds have fractions, and
+    microseconds have none and are too small to be nanoseconds since 1970.
+    """
     if known := source.options.time_unit or stated:
         return known
     t = np.sort(sample[np.abs(sample.astype(np.float64)) < 2.0**64].astype(np.float64))
     units = _plausible_units(t)
+    if usual == ("s" if (t % 1).any() else "us") and not (t >= 1e17).any():
+        if usual not in units:
+            source.note(
+                f"time unit taken to be {usual}, as is usual in this layout, though the rate of "
+                f"events suggests {' or '.join(units)}; --time-unit overrides",
+                warn=True,
+            )
+        return usual
     if len(units) > 1:
         raise source.error(
             f"the time unit cannot be told: it could be {' or '.join(units)}; "

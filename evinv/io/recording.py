@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -62,7 +63,8 @@ def open_recording(
         time_unit: ``"s"``, ``"ms"``, ``"us"`` or ``"ns"``, for text, arrays and HDF5.
         columns: The order of a table's columns, such as ``"x,y,p,t"``, with ``_`` to skip one.
         stream: Which camera or topic to read, in a file that holds several.
-        calibration: The lens, or a file with ``fx fy cx cy k1 k2 p1 p2 k3``.
+        calibration: The lens, or a file with ``fx fy cx cy k1 k2 p1 p2 k3``. Given DSEC's
+            ``rectify_map.h5`` instead, events are moved to their rectified positions.
         salvage: Warn about a truncated end or bad rows and keep the rest, instead of raising.
     """
     return Recording(path, ReadOptions(size, time_unit, columns, stream, calibration, salvage))
@@ -79,17 +81,29 @@ class Recording:
     def __init__(self, path: str | Path, options: ReadOptions) -> None:
         self.path = Path(path)
         self._options = options
-        self._lock = threading.RLock()
+        self._lock, self._process = threading.RLock(), os.getpid()
         self._index: Timeline | None = None
         self._reader: ThreadPoolExecutor | None = None
         self._wanted_next = 0
         with blame(self.path):
             self._source = open_source(self.path, options)
 
+    @contextlib.contextmanager
+    def _access(self, place: str = "") -> Iterator[None]:
+        """One thread at a time. A forked worker must not share its parent's place in the file."""
+        is_forked = self._process != os.getpid()
+        if is_forked:
+            self._lock, self._process, self._reader = threading.RLock(), os.getpid(), None
+        with self._lock, blame(self.path, place):
+            if is_forked and not self._source.can_seek:
+                self._source, self._index = open_source(self.path, self._options), None
+                vars(self).pop("_frames", None)
+            yield
+
     def _timeline(
         self, keep_all: bool = False, progress: Callable[[int], object] | None = None
     ) -> Timeline:
-        with self._lock, blame(self.path):
+        with self._access():
             if self._index is None:
                 self._index = open_indexed(self._source)
             if self._index is None:
@@ -136,7 +150,7 @@ class Recording:
         """The number of events before a time, which is the index of the first at or after it."""
         if math.isnan(t):
             raise InputError("a time must be a number, not NaN")
-        with self._lock, blame(self.path):
+        with self._access():
             return self._timeline().index_at(float(t))
 
     def time_at(self, index: int) -> float:
@@ -144,14 +158,14 @@ class Recording:
         count = len(self)
         if not -count <= index < count:
             raise InputError(f"{self.path}: there is no event {index}: it holds {count} events")
-        with self._lock, blame(self.path):
+        with self._access():
             return self._timeline().time_at(int(index) % count)
 
     def read(self, start: float | None = None, end: float | None = None) -> Events:
         """The events with ``start <= t < end``; by default, all."""
         if start is not None and end is not None and end < start:
             raise InputError(f"a time range must not end ({end}) before it starts ({start})")
-        with self._lock:
+        with self._access():
             # What the first pass decodes need not be decoded again if all of it is wanted.
             timeline = self._timeline(keep_all=start is None and end is None)
             first = 0 if start is None else self.index_at(start)
@@ -165,11 +179,14 @@ class Recording:
 
         from evinv.events import Events
 
-        with self._lock, blame(self.path):
+        with self._access():
             timeline = self._timeline()
             pieces = timeline.pieces(max(int(first), 0), min(int(stop), len(timeline)))
             # Joining copies, so that callers cannot write into the cache.
             block = within(Block.join([Block.join([]), *pieces]), timeline.size)
+            if self._source.rectification is not None:
+                x, y = self._source.rectification[block.y.astype(int), block.x.astype(int)].T.copy()
+                block = within(block._replace(x=x, y=y), timeline.size)
             if self._reader is not None:
                 self._wanted_next = int(stop)
                 self._reader.submit(self._load_ahead, int(stop))
@@ -204,7 +221,7 @@ class Recording:
 
     @cached_property
     def _frames(self) -> Frames | None:
-        with self._lock, blame(self.path):
+        with self._access():
             return self._source.frames()
 
     @property
@@ -214,22 +231,22 @@ class Recording:
 
     def frame(self, index: int) -> np.ndarray:
         """One of the camera's frames as it is stored: ``(H, W)``, or ``(H, W, 3)`` in RGB."""
-        count = len(self.frame_times)
-        if self._frames is None or not -count <= index < count:
-            raise InputError(f"{self.path}: there is no frame {index}: it holds {count} frames")
-        with self._lock, blame(self.path, f" at frame {index}"):
+        with self._access(f" at frame {index}"):
+            count = len(self.frame_times)
+            if self._frames is None or not -count <= index < count:
+                raise InputError(f"{self.path}: there is no frame {index}: it holds {count} frames")
             image = self._frames.load(int(index) % count)
         return image[..., 0] if image.ndim == 3 and image.shape[2] == 1 else image
 
     @cached_property
     def imu(self) -> Imu | None:
         """Accelerometer and gyroscope samples in SI units, if there are any."""
-        with self._lock, blame(self.path):
+        with self._access():
             return self._source.imu()
 
     def summary(self, progress: Callable[[int], object] | None = None) -> Summary:
         """Exact counts, from a pass over every event."""
-        with self._lock, blame(self.path):
+        with self._access():
             scan = self._index
             if not isinstance(scan, Scanned):
                 scan = Scanned(self._source, progress=progress)

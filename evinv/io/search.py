@@ -2,16 +2,37 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import re
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from evinv.errors import InputError
-from evinv.io.detect import is_recording_folder, resembles_recording
+from evinv.errors import EvinvWarning, InputError
+from evinv.io.decoding import decode, looks_like_text
+from evinv.io.detect import HEAD_BYTES, SIDE_FILES, SIGNATURES, is_recording_folder
 
 # Ground truth that datasets keep beside their recordings.
 _NOT_INPUT = ("reference", "annotations", "caltech101_annotations", "__macosx")
+_BINARY_SUFFIXES = (
+    ".aedat",
+    ".aedat4",
+    ".bag",
+    ".bin",
+    ".dat",
+    ".es",
+    ".h5",
+    ".hdf5",
+    ".npy",
+    ".npz",
+    ".raw",
+    ".zip",
+)
+_TEXT_SUFFIXES = (".csv", ".gz", ".tsv", ".txt")
+_OTHER_SUFFIXES = (".jpg", ".json", ".md", ".png", ".py")
+_ROW_OF_NUMBERS = re.compile(r'(?i)[\de](?:[ \t,;|"]+[-+]?(?:\d[\d.e+-]*|true|false)){3}')
 
 
 def find_recordings(paths: Iterable[str | Path]) -> dict[str, Path]:
@@ -52,11 +73,37 @@ def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
         is_recording, entries = True, []  # Opening it reports the cause.
     if is_recording:
         yield folder
+    # Leave out what is hidden, and earlier results.
+    entries = [entry for entry in entries if not entry.name.startswith((".", "log_brightness_"))]
+    verdicts = {entry: _is_recording(entry) for entry in entries if not entry.is_dir()}
+    kinds = {entry.suffix for entry, verdict in verdicts.items() if verdict}
     for entry in entries:
-        if entry.name.startswith((".", "log_brightness_")):  # Hidden, or an earlier result.
-            continue
-        if entry.is_dir():
+        if entry not in verdicts:
             if entry.name.lower() not in _NOT_INPUT:
                 yield from _walk(entry, visited)
-        elif resembles_recording(entry):
+        elif verdicts[entry] or (verdicts[entry] is None and entry.suffix in kinds):
             yield entry
+        elif verdicts[entry] is None:
+            message = f"{entry}: passed over, since it has no rows of events"
+            warnings.warn(message, EvinvWarning, stacklevel=2)
+
+
+def _is_recording(path: Path) -> bool | None:
+    """Whether a file is meant to be a recording, sound or not. None for text without events."""
+    suffix = path.suffix.lower()
+    if (
+        path.name.lower() in SIDE_FILES
+        or path.name.endswith("_timestamps.txt")
+        or suffix in _OTHER_SUFFIXES
+    ):
+        return False
+    if suffix in _BINARY_SUFFIXES:
+        return True
+    head = b""
+    with contextlib.suppress(OSError):
+        if path.is_file():  # Opening a pipe would wait for ever.
+            with path.open("rb") as stream:
+                head = stream.read(HEAD_BYTES)
+    if suffix not in _TEXT_SUFFIXES:
+        return head.startswith(tuple(SIGNATURES))
+    return True if not looks_like_text(head) or _ROW_OF_NUMBERS.search(decode(head)) else None

@@ -40,7 +40,9 @@ class Block(NamedTuple):
     @staticmethod
     def join(blocks: Sequence[Block]) -> Block:
         if not blocks:
-            return Block(np.empty(0), *np.empty((2, 0), np.float32), np.empty(0, bool))
+            return Block(
+                np.empty(0), np.empty(0, np.float32), np.empty(0, np.float32), np.empty(0, bool)
+            )
         if len(blocks) == 1:
             return blocks[0]
         return Block(*map(np.concatenate, zip(*blocks, strict=True)))
@@ -86,6 +88,10 @@ class Source(ABC):
     # Added to every timestamp, in the file's unit.
     time_offset = 0
     camera: Camera | None = None
+    # Where each pixel lies in the rectified image, (H, W, 2), if events are to be moved there.
+    rectification: np.ndarray | None = None
+    # Whether any block can be read directly, with no decoder that has a position in the file.
+    can_seek = False
 
     def __init__(self, name: object, options: ReadOptions) -> None:
         self.name = str(name)
@@ -159,8 +165,7 @@ class Table(Source):
     """A file in which any range of events can be read without touching the others."""
 
     row_count: int
-    # False where jumping to a row costs as much as reading up to it.
-    can_bisect = True
+    can_seek = True
 
     @abstractmethod
     def rows(self, first: int, stop: int) -> Block: ...
@@ -169,11 +174,14 @@ class Table(Source):
         """One event's time in the file's unit."""
         return float(self.rows(row, row + 1).t[0])
 
-    def block(self, number: int) -> Block:
+    def _cut(self, number: int) -> Block:
         return self.rows(number * BLOCK_EVENTS, min((number + 1) * BLOCK_EVENTS, self.row_count))
 
+    def block(self, number: int) -> Block:
+        return self._cut(number) if self.can_seek else super().block(number)
+
     def blocks(self) -> Iterator[Block]:
-        return map(self.block, range(-(-self.row_count // BLOCK_EVENTS)))
+        return map(self._cut, range(-(-self.row_count // BLOCK_EVENTS)))
 
 
 class _Replay:

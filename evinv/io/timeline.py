@@ -253,7 +253,7 @@ class Indexed(Timeline):
 
 def open_indexed(source: Source) -> Indexed | None:
     """A timeline that needs no pass over the file, if a few probes show it to be sound."""
-    if not isinstance(source, Table) or not source.can_bisect or source.row_count <= SMALL_TABLE:
+    if not isinstance(source, Table) or not source.can_seek or source.row_count <= SMALL_TABLE:
         return None
     rows = np.linspace(0, source.row_count - 1, _PROBES).astype(np.int64).tolist()
     if not is_sorted(np.array([source.timestamp(row) for row in rows])):

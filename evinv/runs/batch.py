@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 REPORT = "evinv-report.json"
 REPORT_VERSION = 1
 _RECORDINGS_AHEAD = 2
+_MOST_AT_ONCE = 1024
 
 
 @dataclass
@@ -50,6 +51,7 @@ def run_batch(
     *,
     device: str | torch.device = "auto",
     batch_size: int = 8,
+    threads: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Report:
@@ -62,11 +64,14 @@ def run_batch(
     Args:
         paths: Files, dataset folders, or trees that hold them.
         batch_size: How many windows are solved at once.
+        threads: PyTorch's CPU threads. By default one for images of up to 640x480, which makes
+            results the same to the byte with and without ``torchrun``.
         overwrite: Replace earlier results, instead of continuing or refusing them.
     """
     request, progress, output = request or Request(), progress or Progress(), Path(output)
-    if batch_size < 1:
-        raise InputError(f"the batch size must be positive, not {batch_size}")
+    for name, value in (("batch size", batch_size), ("number of threads", threads)):
+        if value is not None and not 1 <= value <= _MOST_AT_ONCE:
+            raise InputError(f"the {name} must be from 1 to {_MOST_AT_ONCE}, not {value}")
     jobs = _jobs([Path(path) for path in paths], output)
     is_single = jobs[0].destination == output
     if request.flow is not None and len(jobs) > 1:
@@ -75,7 +80,7 @@ def run_batch(
         video_library()
     report = Report()
     with join_group() as group:
-        worker = Worker(request, Execution(device, batch_size, overwrite), progress)
+        worker = Worker(request, Execution(device, batch_size, threads, overwrite), progress)
         if len(jobs) < group.size and worker.can_share_recording:
             _work(worker, jobs, group, report, progress, is_single)
         else:
@@ -83,7 +88,7 @@ def run_batch(
             group.together(lambda: _work(worker, share, Group(), report, progress, is_single))
         report = _merged(group.gather(report))
         if not is_single:
-            group.together(lambda: _write_report(report, output), leader_only=True)
+            group.by_leader(lambda: _write_report(report, output))
     return report
 
 

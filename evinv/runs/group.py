@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from evinv.errors import InputError
+from evinv.errors import EvinvError, InputError
 
 if TYPE_CHECKING:
     import torch
@@ -19,6 +19,7 @@ Value = TypeVar("Value")
 
 # A process that has finished its share waits this long for the slowest.
 _PATIENCE = datetime.timedelta(days=14)
+_ONE_THREAD_PIXELS = 640 * 480
 
 
 @dataclass(frozen=True)
@@ -39,17 +40,22 @@ class Group:
         distributed.all_gather_object(values, value, self.handle)
         return values
 
-    def together(self, step: Callable[[], Value], leader_only: bool = False) -> Value | None:
+    def together(self, step: Callable[[], Value]) -> Value:
         """Take a step and wait for the others. If it fails anywhere, it raises everywhere."""
-        result = failure = None
         try:
-            result = None if leader_only and self.rank else step()
+            result = step()
         except Exception as error:
-            failure = error
-        failures = [error for error in self.gather(failure) if error is not None]
-        if failures:
-            raise failure or failures[0]
+            self.gather(error if isinstance(error, EvinvError) else EvinvError(repr(error)))
+            raise
+        failure: EvinvError | None
+        for failure in self.gather(None):
+            if failure is not None:
+                raise failure
         return result
+
+    def by_leader(self, step: Callable[[], object]) -> None:
+        """Like :meth:`together`, but only the first process takes the step."""
+        self.together(lambda: step() if self.rank == 0 else None)
 
 
 @contextlib.contextmanager
@@ -77,6 +83,23 @@ def join_group() -> Iterator[Group]:
         yield Group(distributed.get_rank(), distributed.get_world_size(), handle)
     finally:
         distributed.destroy_process_group(handle)
+
+
+@contextlib.contextmanager
+def cpu_threads(count: int | None, pixels: int) -> Iterator[None]:
+    """Limit PyTorch's threads: by default to one, unless the images are large.
+
+    Sums round differently for each number of threads, and ``torchrun`` gives a process just one.
+    With one everywhere, a run writes the same bytes however it is started.
+    """
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(count or (1 if pixels <= _ONE_THREAD_PIXELS else before))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def choose_device(name: str | torch.device = "auto") -> torch.device:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
+import math
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -16,7 +18,7 @@ from evinv.io import Recording
 from evinv.io.background import ahead
 from evinv.io.limits import check_output_size
 from evinv.runs.folder import Picture, ResultFolder
-from evinv.runs.group import Group, choose_device
+from evinv.runs.group import Group, choose_device, cpu_threads
 from evinv.runs.request import Request, identify_recording
 
 if TYPE_CHECKING:
@@ -59,6 +61,7 @@ class Execution(NamedTuple):
 
     device: str | torch.device
     batch_size: int
+    threads: int | None
     overwrite: bool
 
 
@@ -69,6 +72,13 @@ class Opened(NamedTuple):
     def close(self) -> None:
         if self.recording is not None:
             self.recording.close()
+
+
+class _Plan(NamedTuple):
+    times: list[float]  # Of all frames.
+    notes: Sequence[str]
+    parts: list[list[int]]  # The indices of this process's frames.
+    pictures: Iterator[tuple[int, Picture]]  # Those frames, computed as they are taken.
 
 
 class Worker:
@@ -90,7 +100,7 @@ class Worker:
         from evinv.pipelines import RecordingReconstructor
 
         flow = self._request.flow
-        self._flow = flow and FlowFiles(flow.path, flow.kind, flow.timestamps)
+        self._flow = None if flow is None else FlowFiles(flow.path, flow.kind, flow.timestamps)
         self._device = choose_device(self._execution.device)
         self._model = RecordingReconstructor(self._request.settings).to(self._device)
         self._is_loaded = True
@@ -126,31 +136,30 @@ class Worker:
 
     def run(self, name: str, opened: Opened, group: Group) -> int:
         """Compute and write what the folder lacks. Returns the number of its frames."""
+        folder = opened.folder
+        with contextlib.ExitStack() as stack:
+            plan = group.together(lambda: self._plan(name, opened, group, stack))
+            group.by_leader(lambda: folder.begin(len(plan.times), plan.notes))
+            group.together(lambda: self._write(folder, plan))
+        group.by_leader(lambda: folder.finish(plan.times, plan.notes))
+        return len(plan.times)
+
+    def _plan(self, name: str, opened: Opened, group: Group, stack: contextlib.ExitStack) -> _Plan:
         folder, recording = opened
-        pictures: Iterator[tuple[int, Picture]] = iter(())
-        times: list[float] = []
-        parts: list[list[int]] = []
-        notes: Sequence[str] = ()
-
-        def plan() -> None:
-            nonlocal pictures, times, parts, notes
-            if recording is None:
-                raise InputError(f"{folder.path} is not on a file system that all processes share")
-            notes = recording.notes
-            times = self._request.timing.resolve(recording, self._model)
-            parts = self._parts(times, folder.finished_frames(), group)
-            indices = list(itertools.chain(*parts))
-            self._progress.started(name, len(indices), notes)
-            computed = self._pictures(recording, [times[index] for index in indices])
-            pictures = zip(indices, computed, strict=True)
-            # Whatever is wrong with the request shows in the first frame, before anything is lost.
-            pictures = itertools.chain(list(itertools.islice(pictures, 1)), pictures)
-
-        group.together(plan)
-        group.together(lambda: folder.begin(len(times), notes), leader_only=True)
-        group.together(lambda: self._write(folder, pictures, parts))
-        group.together(lambda: folder.finish(times, notes), leader_only=True)
-        return len(times)
+        if recording is None:
+            raise InputError(f"{folder.path} is not on a file system that all processes share")
+        notes = recording.notes
+        times = self._request.timing.resolve(recording, self._model)
+        parts = self._parts(times, folder.finished_frames(), group)
+        indices = list(itertools.chain(*parts))
+        self._progress.started(name, len(indices), notes)
+        pixels = math.prod(recording.size) * self._request.settings.scale**2
+        stack.enter_context(cpu_threads(self._execution.threads, pixels))
+        stack.enter_context(recording.reading_ahead())
+        pictures = zip(indices, self._pictures(recording, [times[i] for i in indices]), strict=True)
+        # Whatever is wrong with the request shows in the first frame, before anything is lost.
+        first = list(itertools.islice(pictures, 1))
+        return _Plan(times, notes, parts, itertools.chain(first, pictures))
 
     def _parts(self, times: list[float], finished: set[int], group: Group) -> list[list[int]]:
         """The indices of this process's frames, in time order.
@@ -168,21 +177,15 @@ class Worker:
 
     def _pictures(self, recording: Recording, times: list[float]) -> Iterator[Picture]:
         if not times:
-            return
-        with recording.reading_ahead():
-            frames = self._model.frames(
-                recording,
-                times,
-                device=self._device,
-                flow=self._flow,
-                batch_size=self._execution.batch_size,
-            )
-            yield from map(_to_host, frames)
+            return iter(())
+        batch_size = self._execution.batch_size
+        frames = self._model.frames(
+            recording, times, device=self._device, flow=self._flow, batch_size=batch_size
+        )
+        return map(_to_host, frames)
 
-    def _write(
-        self, folder: ResultFolder, pictures: Iterator[tuple[int, Picture]], parts: list[list[int]]
-    ) -> None:
-        last_of_part = {part[-1] for part in parts}
+    def _write(self, folder: ResultFolder, plan: _Plan) -> None:
+        last_of_part = {part[-1] for part in plan.parts}
         confidences: dict[int, float] = {}
 
         def write(numbered: tuple[int, Picture]) -> None:
@@ -194,7 +197,7 @@ class Worker:
                 confidences.clear()
             self._progress.advanced()
 
-        with ahead(write, pictures, _WRITES_AHEAD) as calls:
+        with ahead(write, plan.pictures, _WRITES_AHEAD) as calls:
             for _, call in calls:
                 call.result()
 

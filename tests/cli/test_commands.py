@@ -197,7 +197,7 @@ def test_every_motion_model_is_offered():
         ("reconstruct text -o out --gyroscope", "gyroscope"),
         ("reconstruct text -o out --denoiser absent", "absent"),
         ("reconstruct text -o out --device abacus", "abacus"),
-        ("reconstruct text -o out --batch-size 0", "positive"),
+        ("reconstruct text -o out --batch-size 0", "from 1"),
         ("reconstruct text -o out --preset paper --mode video", "do not go together"),
         ("reconstruct --iwe text -o out", "--flow"),
     ],

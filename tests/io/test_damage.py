@@ -8,7 +8,7 @@ from recordings import SIZE, WRITERS, assert_holds, random_sample, text, write
 
 from evinv import EvinvError, EvinvWarning, InputError, open_recording
 from evinv.io import source, timeline
-from evinv.io.formats import ncaltech
+from evinv.io.formats import columns, ncaltech
 from evinv.io.formats import text as text_reader
 
 pytestmark = pytest.mark.filterwarnings("ignore::evinv.EvinvWarning")
@@ -213,6 +213,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, kind):
         monkeypatch.setattr(module, "BLOCK_EVENTS", 1000)
     monkeypatch.setattr(text_reader, "PIECE_BYTES", 20_000)
     monkeypatch.setattr(text_reader, "_HEAD_LINES", 500)
+    monkeypatch.setattr(columns, "_SAMPLE_ROWS", 500)
     monkeypatch.setattr(timeline, "CACHED_EVENTS", 2000)
 
     def peak(count):

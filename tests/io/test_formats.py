@@ -18,9 +18,11 @@ from recordings import (
     write,
     write_bag,
 )
+from torch.utils.data import DataLoader
 
 from evinv import Camera, EvinvError, EvinvWarning, InputError, open_recording
-from evinv.io import find_recordings
+from evinv.io import find_recordings, timeline
+from evinv.io.formats import text as text_reader
 
 pytestmark = pytest.mark.filterwarnings("ignore::evinv.EvinvWarning")
 SAMPLE = random_sample()
@@ -212,6 +214,49 @@ def test_missing_reader_names_its_install_command(tmp_path, monkeypatch, kind, m
         open_recording(path)
 
 
+def test_ncaltech_event_that_spells_a_header(tmp_path):
+    (tmp_path / "digit").write_bytes(b"% \x00\x00\x09" + bytes([3, 4, 0, 0, 10]))
+    assert open_recording(tmp_path / "digit").format == "N-Caltech101"
+
+
+def test_slow_events_keep_the_usual_unit_of_their_layout(tmp_path):
+    slow = SAMPLE._replace(t=SAMPLE.t * 1000)
+    for kind in ("tonic", "event_utils"):
+        with pytest.warns(EvinvWarning, match=r"as is usual.*--time-unit"):
+            recording = open_recording(write(tmp_path, kind, slow))
+        assert_holds(recording.read(), slow)
+
+
+def test_rectification_map_moves_events(tmp_path):
+    path = write(tmp_path, "dsec", SAMPLE)
+    with h5py.File(tmp_path / "rectify_map.h5", "w") as file:
+        file["rectify_map"] = np.indices(SIZE)[::-1].transpose(1, 2, 0) + np.array([2.5, 0.25])
+    assert any("--calibration" in note for note in open_recording(path).notes)
+    events = open_recording(path, calibration=tmp_path / "rectify_map.h5").read()
+    moved = SAMPLE._replace(x=SAMPLE.x + 2.5, y=SAMPLE.y + 0.25)
+    assert_holds(events, moved.take(moved.x < SIZE[1]))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems pickle the recording")
+@pytest.mark.filterwarnings("ignore:.*(fork|worker processes)")
+def test_forked_workers_read_the_same_events(tmp_path, monkeypatch):
+    monkeypatch.setattr(timeline, "CACHED_EVENTS", 0)
+    monkeypatch.setattr(text_reader, "PIECE_BYTES", 2000)
+    sample = random_sample(6000)
+    with open_recording(write(tmp_path, "gzip", sample)) as recording:
+        recording.read_count(0, 10)
+        firsts = range(0, 6000, 500)
+        loader = DataLoader(
+            firsts,
+            batch_size=None,
+            num_workers=2,
+            multiprocessing_context="fork",
+            collate_fn=lambda first: recording.read_count(first, first + 500).x.tolist(),
+        )
+        assert np.concatenate(list(loader)).tolist() == sample.x.tolist()
+        assert_holds(recording.read(), sample)
+
+
 def test_pickled_arrays_are_not_loaded(tmp_path):
     np.save(tmp_path / "events.npy", np.array([{"t": 1}]), allow_pickle=True)
     with pytest.raises(InputError, match="pickled"):
@@ -222,10 +267,13 @@ def test_tree_search_takes_recordings_only_and_names_them_uniquely(tmp_path):
     for name in ("cars/1.bin", "cars/1.dat", "cars/2.bin", "cars/reference/3.bin", ".cache/4.bin"):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_bytes(b"damaged")
-    (tmp_path / "notes.txt").write_text("Recorded on a sunny day.\n")
+    (tmp_path / "emptied.txt").touch()
+    (tmp_path / "README.txt").write_text("A dataset.\n")
+    (tmp_path / "cars/notes.txt").write_text("Recorded on a sunny day.\n")
     (tmp_path / "street.txt").write_text(text(SAMPLE), encoding="utf-16")
     write(tmp_path, "folder", SAMPLE)
     (tmp_path / "cars/loop").symlink_to(tmp_path)
-    found = find_recordings([tmp_path])
-    assert list(found) == ["cars/1.bin", "cars/1.dat", "cars/2", "folder", "street"]
+    with pytest.warns(EvinvWarning, match=r"cars/notes\.txt: passed over"):
+        found = find_recordings([tmp_path])
+    assert list(found) == ["cars/1.bin", "cars/1.dat", "cars/2", "emptied", "folder", "street"]
     assert found["cars/2"] == tmp_path / "cars/2.bin"

@@ -6,8 +6,10 @@ import socket
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import pytest
+import torch
 from recordings import digest, simulated_sample, write_ncaltech, write_text
 
 from evinv import InputError
@@ -132,6 +134,18 @@ def test_resuming_keeps_what_is_written(tree, tmp_path, mode):
     assert (tmp_path / "resumed/frame_000009.png").stat().st_ino == first.st_ino
     assert (-counter.left <= frames - 8) == (mode == "independent")
     assert digest(tmp_path / "resumed") == digest(tmp_path / "whole")
+
+
+def test_threads_of_the_process_do_not_change_the_result(tmp_path):
+    """torchrun gives one thread. The image must be large enough for PyTorch to use several."""
+    write_text(tmp_path / "events", simulated_sample())
+    settings = replace(request().settings, scale=4)
+    wanted = Request(settings, timing=Timing(times=(0.05,)), outputs=Outputs(hdr=True))
+    for threads in (3, 1):
+        torch.set_num_threads(threads)
+        run(tmp_path / "events", tmp_path / str(threads), wanted)
+        assert torch.get_num_threads() == threads
+    assert digest(tmp_path / "3") == digest(tmp_path / "1")
 
 
 def test_results_are_replaced_only_when_asked(tmp_path):

@@ -30,6 +30,8 @@ _IMU_CHANNELS = 7
 
 
 class Aedat2(Source):
+    can_seek = True
+
     def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(path, options)
         with path.open("rb") as stream:

@@ -86,7 +86,7 @@ class NumpyFile(Columns):
         if archive is None:
             self._use_single(StoredArray(self, path))
             return
-        self.can_bisect = False
+        self.can_seek = False
         files = {file.name.removesuffix(".npy"): file for file in archive.iterdir()}
         useful = {"xy", "events", "width", "height", "sensor_resolution", "size"}
         arrays = {
@@ -114,13 +114,14 @@ class NumpyFile(Columns):
 
 class Evreal(Columns):
     format = "EVREAL"
+    usual_unit = "s"
 
     def __init__(self, folder: Path, options: ReadOptions) -> None:
         super().__init__(folder, options)
         self._folder = folder
         names = zip(("t", "xy", "p"), EVREAL_FILES, strict=True)
         arrays: dict[str, Array] = {role: StoredArray(self, folder / name) for role, name in names}
-        self.use_arrays(arrays, "s" if arrays["t"].dtype.kind == "f" else None)
+        self.use_arrays(arrays)
         if (metadata := folder / "metadata.json").is_file():
             with blame(metadata):
                 stated = json.loads(decode(metadata.read_bytes())).get("sensor_resolution")

@@ -35,6 +35,8 @@ class Array(Protocol):
 class Columns(Table):
     """Subclasses find the arrays, and hand them to one of the ``use_`` methods."""
 
+    # The unit that the layout has by convention, which the values can overrule.
+    usual_unit: str | None = None
     _read: Callable[[slice], Block]
     _read_times: Callable[[slice], np.ndarray]
 
@@ -76,7 +78,7 @@ class Columns(Table):
                     "give their order with --columns"
                 )
             names = [fields[position] for position in positions]
-            unit = unit_in_name(names[0]) or unit
+            unit, self.usual_unit = unit_in_name(names[0]) or unit, "us"
 
             def read(rows: slice) -> Block:
                 records = table[rows]
@@ -108,4 +110,4 @@ class Columns(Table):
                 raise self.error(f"{name} must hold numbers, not {column.dtype}")
         if sample.t.dtype.kind == "f" and sample.t.dtype.itemsize < 8 and count:
             self.note(f"times are stored as {sample.t.dtype}, which rounds large values")
-        self.time_unit = settle_time_unit(self, sample.t, unit)
+        self.time_unit = settle_time_unit(self, sample.t, unit, self.usual_unit)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
 from evinv.errors import InputError
@@ -15,7 +17,7 @@ EVENT_FILES = ("events.txt", "events.csv", "events.txt.gz", "events.csv.gz")
 class Dataset(Text):
     def __init__(self, events: Location, options: ReadOptions) -> None:
         super().__init__(events, options)
-        self._folder = folder = events.parent
+        self._folder = folder = cast(Location, events.parent)
         if any((folder / name).is_file() for name in ("calib.txt", "images.txt", "imu.txt")):
             self.format = "Event Camera Dataset"
         if options.calibration is None and (folder / "calib.txt").is_file():

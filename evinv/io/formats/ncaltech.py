@@ -35,6 +35,7 @@ def looks_like_ncaltech(head: bytes) -> bool:
 class NCaltech(Source):
     format = "N-Caltech101"
     is_cropped = True
+    can_seek = True
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(path, options)

@@ -41,7 +41,7 @@ class Text(Source):
             compressed = stream.read(3) == GZIP_MAGIC
         with open_bytes(file) as stream:
             self._encoding = wide_encoding(stream.read(512))
-        self._can_seek = isinstance(file, Path) and not compressed and not self._encoding
+        self.can_seek = isinstance(file, Path) and not compressed and not self._encoding
         self._is_large = stored_bytes(file) * (4 if compressed else 1) >= LARGE_BYTES
         self._spans: dict[int, tuple[int, int]] = {}
         lines = (piece.data.splitlines(keepends=True) for piece in self._pieces(0))
@@ -89,7 +89,7 @@ class Text(Source):
             self.note(f"skipped {len(self._skipped)} bad rows in all", warn=True)
 
     def block(self, number: int) -> Block:
-        if not self._can_seek:
+        if not self.can_seek:
             return super().block(number)
         offset, length = self._spans[number]
         with self._file.open("rb") as stream:

@@ -41,7 +41,8 @@ def parse_compiled(data: bytes, dialect: Dialect) -> Block | None:
 
 def _compiled(function: Callable[..., Any]) -> Any:
     # Nothing here allocates, and counting references to the text would take most of the time.
-    dispatcher = numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    dispatcher = numba.njit(**options)(function)
     with contextlib.suppress(RuntimeError):  # No folder is writable: compile in each process.
         dispatcher.enable_caching()
     return dispatcher
