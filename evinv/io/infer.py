@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -41,6 +42,8 @@ _UNITS = {
 _ENOUGH_EVENTS = 200
 # Events a second. A camera's noise alone gives about this many.
 _SLOW_RATE = 5e3
+# Seconds from 1970 to the first event cameras. Clocks that count from then are recognisable.
+_EPOCH = 9e8
 
 
 def _words(name: str) -> list[str]:
@@ -158,7 +161,7 @@ def settle_time_unit(
             f"the time unit cannot be told: it could be {' or '.join(units)}; "
             "give it with --time-unit"
         )
-    is_usual = units[0] == "s" and len(t) >= _SLOW_RATE * _span(t)
+    is_usual = units[0] == "s" and len(t) >= _SLOW_RATE * _span(t) and not _on_grid(t, 1e-3)
     source.note(f"time unit inferred to be {units[0]}; --time-unit overrides", warn=not is_usual)
     return units[0]
 
@@ -170,41 +173,53 @@ def _span(t: np.ndarray) -> float:
     return float(kept.sum() if steps.sum() > 10 * kept.sum() else steps.sum())
 
 
+def _on_grid(t: np.ndarray, step: float) -> bool:
+    """Whether nearly all times are multiples of a step, give or take their rounding."""
+    return bool(len(t) and (np.abs(t / step - np.rint(t / step)) < 0.01).mean() > 0.9)
+
+
 def _plausible_units(t: np.ndarray) -> tuple[str, ...]:
     """Cameras tick in microseconds, and give from thousands to 10^8 events a second."""
     if not t.any():
-        return ("s",)
-    middle, span = abs(t[len(t) // 2]), _span(t)
-    density = len(t) / span if span else 0.0  # Events per unit.
-    steps = np.diff(t)
-    # Evenly spaced times come from a formula, not from a camera, and have no telling rate.
-    telling = len(t) >= _ENOUGH_EVENTS and np.ptp(steps) > 0.01 * steps.max()
-
-    def on_grid(step: float) -> bool:
-        return bool((np.abs(t / step - np.rint(t / step)) < 0.01).mean() > 0.9)
-
+        return ("s",) if len(t) < _ENOUGH_EVENTS else ("s", "ms", "us", "ns")
+    middle, span, steps = abs(t[len(t) // 2]), _span(t), np.diff(t)
     if middle >= 1e17:
         return ("ns",)
-    if (span < 0.5 and (t != np.rint(t)).any()) or not on_grid(1):
-        if middle >= 1e11:
-            return ("ms",) if middle < 1e14 else ("us",)
-        if telling and middle < 9e8 and on_grid(1e-3) and density < 2e4:
-            if span >= 5 and density < _SLOW_RATE:
-                return ("ms",)
-            return ("s", "ms") if span >= 5 or len(t) >= 10_000 else ("s",)
-        return ("s", "ms", "us") if telling and span > 3600 and density < 20 else ("s",)
-    if on_grid(1e3):
-        if telling and middle < 9e14 and density < 2e-2 and (span >= 5e6 or len(t) >= 10_000):
-            return ("ns",) if density < 5e-3 and span >= 5e6 else ("us", "ns")
-        return ("us", "ns") if span > 6e7 and not telling else ("us",)
-    if middle >= 9e14:
+    # Evenly spaced times come from a formula, not from a camera, and have no telling rate.
+    is_telling = len(t) >= _ENOUGH_EVENTS and span > 0 and np.ptp(steps) > 0.01 * steps.max()
+    density = len(t) / span if is_telling else math.nan  # Events per unit; NaN fails every test.
+    if (span < 0.5 and (t != np.rint(t)).any()) or not _on_grid(t, 1):
+        return _units_of_fractions(_on_grid(t, 1e-3), middle, span, density)
+    return _units_of_whole_numbers(_on_grid(t, 1e3), middle, span, density)
+
+
+def _units_of_fractions(
+    in_thousandths: bool, middle: float, span: float, density: float
+) -> tuple[str, ...]:
+    if middle >= 100 * _EPOCH:
+        return ("ms",) if middle < 1e5 * _EPOCH else ("us",)
+    if in_thousandths and middle < _EPOCH and density < 4 * _SLOW_RATE:
+        # As seconds, this would be a camera with a coarse clock that sees next to nothing.
+        return ("ms",) if density < _SLOW_RATE and (span >= 5 or middle > 100) else ("s", "ms")
+    return ("s", "ms", "us") if span > 3600 and density < 20 else ("s",)
+
+
+def _units_of_whole_numbers(
+    in_thousands: bool, middle: float, span: float, density: float
+) -> tuple[str, ...]:
+    rate = density * 1e6  # Events a second, if these are microseconds.
+    if middle >= 1e6 * _EPOCH:
         return ("us",)
-    if 9e11 < middle < 4.2e12 and density > 0.05:
+    if in_thousands:
+        if rate < _SLOW_RATE and (span >= 5e6 or middle > 1e8):
+            return ("ns",)
+        return ("us", "ns") if rate < 2e5 or (span > 6e7 and math.isnan(rate)) else ("us",)
+    if 1e3 * _EPOCH < middle < 5e3 * _EPOCH and not rate < 5e4:
         return ("ms",)
-    if telling and density > 60:
-        return ("ms", "us") if density < 150 else ("ms",) if density < 2e4 else ("s", "ms")
-    if telling and span >= 5e6 and density < 2e-3:
-        return ("ns",) if density < 2e-5 else ("us", "ns")
+    if rate > 6e7:
+        return ("ms", "us") if rate < 1.5e8 else ("ms",) if rate < 2e10 else ("s", "ms")
+    if span >= 5e6 and rate < 2e3:
+        return ("ns",) if rate < 20 else ("us", "ns")
     return ("us",)
 
 

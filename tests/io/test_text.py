@@ -93,6 +93,13 @@ def test_text_as_people_save_it(saved, form):
     assert_holds(events.replace(t=events.t.round(decimals=9)), SAMPLE)
 
 
+@pytest.mark.parametrize("row", ["{ms:.3f}", "{ns}"])
+def test_short_excerpt_keeps_its_unit(saved, row):
+    excerpt = SAMPLE.take(slice(250))
+    events = open_recording(saved(text(excerpt, row + " {x} {y} {p}"))).read()
+    np.testing.assert_allclose(events.t, excerpt.t / 1e6, rtol=1e-12)
+
+
 @pytest.mark.parametrize("row", ["{s:.6f}", "{ms:.3f}", "{us}", "{ns}"])
 def test_epoch_times_in_any_unit(saved, row):
     sample = random_sample(start=1_700_000_000_000_000)
