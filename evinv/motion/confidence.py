@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from evinv.motion.packet import Packet
-from evinv.motion.parametric import Fit, noise_gain
+from evinv.motion.parametric import Fit, finest_cell, noise_gain
 from evinv.motion.tiles import Evidence, TileGrid
 
 _COHERENCE_OF_NOISE, _COHERENCE_OF_A_SCENE = 0.25, 0.8
@@ -70,7 +70,8 @@ def confidence(packet: Packet, grid: TileGrid, fit: Fit) -> Tensor:
     scatter_squared = 2 * _TYPICAL_PARAMETERS * noise_gain(fit.evidence) / knowledge.sum((1, 2))
     error = (misfit(fit.evidence) ** 2 + scatter_squared).sqrt()
     travel = speed_squared.sqrt() * length
-    moving = describes_motion(travel, error * length)
+    cell = finest_cell(TileGrid.for_sensor(grid.size))
+    moving = describes_motion(travel / cell, error * length / cell)
 
     count = torch.count_nonzero(packet.weight, 1).double()
     supported = count**2 / (count**2 + _FEWEST_EVENTS**2)

@@ -17,7 +17,7 @@ from evinv.motion.confidence import confidence, misfit
 from evinv.motion.packet import Packet
 from evinv.motion.parametric import Fit, assess, finest_cell, noise_gain
 from evinv.motion.result import MODELS, Paths
-from evinv.motion.tiles import Evidence, TileGrid, tile_sums, weigh
+from evinv.motion.tiles import Evidence, TileGrid, blurred_share, gradient_energy, tile_sums, weigh
 
 _REFERENCES = (-0.7, 0.0, 0.7)
 _STEPS_PER_LEVEL = 4
@@ -25,9 +25,9 @@ _SOLVER_STEPS = 12
 _SMOOTHNESS = 0.2
 # Differences between neighbours below this many pixels per window are penalised quadratically.
 _SMALL_DIFFERENCE = 0.15
-# Dense flow is tried when tiles ask for this many pixels more, and something lines up at all.
+# Dense flow is tried when tiles ask for this many cells more, and something lines up at all.
 _WORTH_TRYING, _LEAST_COHERENCE = 0.2, 0.4
-# Noise scatters the tiles' wishes by about sqrt(1 - coherence) pixels; this many times is motion.
+# Noise scatters the tiles' wishes by about sqrt(1 - coherence) cells; this many times is motion.
 _MORE_THAN_NOISE = 2.3
 # It is kept if it leaves at most this share of what the global model left unexplained.
 _WORTH_KEEPING = 0.85
@@ -91,9 +91,25 @@ def _median(nodes: Tensor) -> Tensor:
     return nodes
 
 
+def _start(packet: Packet, grid: TileGrid, nodes: Tensor) -> Tensor:
+    """The global fit, or zero where that is clearly sharper: the fit may follow a bright object."""
+    moving, resting = (
+        blurred_share(gradient_energy(packet, grid, each, grid.spacing // 4), 0.7)
+        for each in (nodes, torch.zeros_like(nodes))
+    )
+    return nodes.masked_fill(((moving > 0.5) & (resting < moving / 2)).unsqueeze(1), 0)
+
+
+def _unexplained(packet: Packet, grid: TileGrid, nodes: Tensor, cell: int) -> Tensor:
+    """``(B,)``: the blurred share, with each tile heard by its events and not by their square."""
+    energy = gradient_energy(packet, grid, nodes, cell)
+    voice = energy[:, :1].sqrt()
+    return (voice * blurred_share(energy, 0)).sum((1, 2, 3)) / (voice.sum((1, 2, 3)) + 1e-12)
+
+
 def fit_dense(packet: Packet, grid: TileGrid, nodes: Tensor) -> tuple[TileGrid, Fit]:
     """Refine a global fit's ``nodes``. Returns the finest grid and the fit on it."""
-    views = packet.seen_from(_REFERENCES)
+    views, nodes = packet.seen_from(_REFERENCES), _start(packet, grid, nodes)
     for spacing, cell in _levels(grid):
         finer = TileGrid(grid.size, spacing)
         grid, nodes = finer, grid.refine(nodes, finer)
@@ -107,28 +123,27 @@ def fit_dense(packet: Packet, grid: TileGrid, nodes: Tensor) -> tuple[TileGrid, 
     return grid, assess(packet, grid, nodes, cell)
 
 
-def _promising(packet: Packet, evidence: Evidence) -> Tensor:
+def _promising(packet: Packet, evidence: Evidence, cell: int) -> Tensor:
     """``(B,)``: whether tiles ask for more motion, with their neighbours or beyond noise."""
-    together = misfit(evidence) * packet.length > _WORTH_TRYING
+    to_cells = packet.length / cell
+    together = misfit(evidence) * to_cells > _WORTH_TRYING
     by_chance = _MORE_THAN_NOISE * (1 - evidence.coherence).sqrt()
-    alone = noise_gain(evidence).sqrt() * packet.length > by_chance.clamp(min=2 * _WORTH_TRYING)
+    alone = noise_gain(evidence).sqrt() * to_cells > by_chance.clamp(min=2 * _WORTH_TRYING)
     return (together | alone) & (evidence.coherence > _LEAST_COHERENCE)
 
 
 def with_dense_flow(packet: Packet, fit: Fit, paths: Paths, always: bool) -> Paths:
     """The global ``paths``, replaced by dense flow where it explains the events better."""
-    coherence, promising = fit.evidence.coherence, _promising(packet, fit.evidence) | always
+    cell = finest_cell(paths.grid)
+    promising = _promising(packet, fit.evidence, cell) | always
     if (needy := packet.among(promising)) is None:
         return paths
     rows, packet = needy
     grid, dense = fit_dense(packet, paths.grid, paths.nodes[rows])
-    better = 1 - dense.evidence.coherence < _WORTH_KEEPING * (1 - coherence[rows])
-    taken = promising[rows] & better | always
-    nodes, trust, model = (
-        paths.grid.refine(paths.nodes, grid),
-        paths.trust.clone(),
-        paths.model.clone(),
-    )
+    nodes = paths.grid.refine(paths.nodes, grid)
+    before, after = (_unexplained(packet, grid, each, cell) for each in (nodes[rows], dense.nodes))
+    taken = promising[rows] & (after < _WORTH_KEEPING * before) | always
+    trust, model = paths.trust.clone(), paths.model.clone()
     nodes[rows] = select(taken, dense.nodes, nodes[rows])
     trust[rows] = select(taken, confidence(packet, grid, dense), trust[rows])
     model[rows] = model[rows].masked_fill(taken, MODELS.index("dense"))

@@ -49,8 +49,8 @@ def tile_sums(
             (width - 1 - min(right, width / 3)) / cell - 2,
             (height - 1 - min(bottom, height / 3)) / cell - 2,
         )
-        images = images.reshape(-1, *canvas)
-        kernels.sum_tiles(images, np.array(view, np.float32), spacing // cell, rows, total)
+        stacked = images.reshape(-1, *canvas)
+        kernels.sum_tiles(stacked, np.array(view, np.float32), spacing // cell, rows, total)
     return torch.from_numpy(sums)
 
 

@@ -22,7 +22,7 @@ from evinv.motion.models import GLOBAL_MODELS, model_bases
 from evinv.motion.packet import Packet, make_packet
 from evinv.motion.parametric import finest_cell, fit_global, refine_global
 from evinv.motion.result import Motion, Paths
-from evinv.motion.tiles import TileGrid, tile_sums
+from evinv.motion.tiles import TileGrid, blurred_share, gradient_energy
 
 MOST_LAYERS = 16
 _ROUNDS = 4
@@ -57,14 +57,12 @@ class Segmentation:
         return labels.masked_fill(best == 0, -1)
 
 
-def _blurred_share(packet: Packet, grid: TileGrid, nodes: Tensor) -> Tensor:
+def _blur_at_events(packet: Packet, grid: TileGrid, nodes: Tensor) -> Tensor:
     """``(B, N)`` in [0, 1]: how blurred the warped events are around each one."""
     fine = TileGrid(grid.size, max(4, grid.spacing // 2))
-    sums = tile_sums(packet, fine, grid.refine(nodes, fine), finest_cell(grid))
-    sharp, blurred = blur(sums[:, 0:4:3] + sums[:, 2:6:3], 0.5).split(1, 1)
-    ratio = ((blurred + 1e-9) / (sharp + 1e-9)).clamp(max=1)
+    energy = gradient_energy(packet, fine, grid.refine(nodes, fine), finest_cell(grid))
     x, y = grid.warp(nodes, packet)
-    return sample(ratio, x / fine.spacing, y / fine.spacing).squeeze(1)
+    return sample(blurred_share(energy, 0.5), x / fine.spacing, y / fine.spacing).squeeze(1)
 
 
 def _seed(packet: Packet, grid: TileGrid, bases: Tensor, count: int, model: str) -> Tensor:
@@ -83,11 +81,11 @@ def _seed(packet: Packet, grid: TileGrid, bases: Tensor, count: int, model: str)
         ):
             # The full model grows from the events that the translation sharpens, lest it settle
             # between two surfaces.
-            own = (1 - _blurred_share(packet, grid, fit.nodes)) ** 2
+            own = (1 - _blur_at_events(packet, grid, fit.nodes)) ** 2
             near = replace(rest, weight=rest.weight * own)
             nodes = refine_global(near, grid, bases, model, fit.nodes)[0].nodes
             candidates.append(nodes)
-            blurred.append(_blurred_share(packet, grid, nodes))
+            blurred.append(_blur_at_events(packet, grid, nodes))
         left = torch.minimum(left, torch.minimum(*blurred[-2:]))
 
     options, left, kept = torch.stack(blurred, 1), torch.ones_like(packet.x).unsqueeze(1), []

@@ -21,7 +21,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from evinv import kernels
 from evinv._tensors import pixel_grid
-from evinv.iwe import sample
+from evinv.iwe import blur, sample
 from evinv.motion.packet import Packet
 
 # Votes are added as integers, whose sum does not depend on the order in which a GPU adds them.
@@ -150,6 +150,18 @@ def _concave_curvature(sums: Tensor) -> Tensor:
 def measure(packet: Packet, grid: TileGrid, nodes: Tensor, cell: int) -> Evidence:
     """Warp by ``nodes`` into images of ``cell`` x ``cell`` pixels, and model the contrast."""
     return weigh(tile_sums(packet, grid, nodes, cell), cell)
+
+
+def gradient_energy(packet: Packet, grid: TileGrid, nodes: Tensor, cell: int) -> Tensor:
+    """``(B, 2, rows, columns)``: ``|grad I0|^2`` and ``|grad I1|^2`` in each tile."""
+    sums = tile_sums(packet, grid, nodes, cell)
+    return sums[:, 0:4:3] + sums[:, 2:6:3]
+
+
+def blurred_share(energy: Tensor, sigma: float) -> Tensor:
+    """``(B, 1, rows, columns)``: 0 where events line up within ``sigma`` tiles, 1 where not."""
+    sharp, blurred = (blur(energy, sigma) + 1e-9).split(1, 1)
+    return (blurred / sharp).clamp(max=1)
 
 
 def tile_sums(packet: Packet, grid: TileGrid, nodes: Tensor, cell: int) -> Tensor:

@@ -138,3 +138,10 @@ def test_a_real_ball_is_a_small_layer_that_moves_against_the_net(shared):
     assert 0.005 < ball.float().mean() < 0.05
     assert result.flow[0, 0][ball].mean() < -400
     assert result.flow[0, 0][~ball].mean() > 100
+
+
+def test_a_bright_ball_does_not_drag_the_background_along(shared):
+    path = shared / "data/no_reference/jstr_ball.txt"
+    events = evinv.open_recording(path, size=(260, 346), time_unit="us").read()
+    travel = estimate_motion(events).flow[0, 0] * (events.t[-1] - events.t[0])
+    assert -5 < travel[130:].median() < -2
