@@ -6,7 +6,9 @@ import argparse
 import importlib
 import inspect
 import sys
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -73,7 +75,7 @@ def run(arguments: argparse.Namespace) -> None:
     device = choose_device(arguments.device)
     protocol = _protocol(arguments)
     methods = _methods(arguments.methods)
-    clips, notes, failures = _clips(arguments, protocol)
+    clips, skipped = _clips(arguments, protocol)
     lpips = None
     try:
         lpips = evaluation.LPIPS(arguments.lpips_backbone, arguments.download)
@@ -85,14 +87,14 @@ def run(arguments: argparse.Namespace) -> None:
         results = evaluation.run_benchmark(
             clips, methods, protocol, lpips=lpips, device=device, progress=progress.update
         )
-    results.notes += notes
-    results.failures += failures
+    if skipped:
+        results.notes.append(f"Not in the paper's table, so left out: {', '.join(skipped)}.")
     *_, page = evaluation.write_report(results, arguments.output, arguments.overwrite)
     table = summary_tables(results)[0].markdown()
     encoding = sys.stdout.encoding or "utf-8"  # Not every console has the headings' arrows.
     print(f"{table}\nReport: {page}".encode(encoding, "ignore").decode(encoding))
     if results.failures:
-        raise EvinvError("\n  ".join(["the report lacks:", *results.failures]))
+        raise EvinvError(f"not everything was scored: {results.describe_failures()}")
 
 
 def _protocol(arguments: argparse.Namespace) -> Protocol:
@@ -109,25 +111,18 @@ def _protocol(arguments: argparse.Namespace) -> Protocol:
 
 def _clips(
     arguments: argparse.Namespace, protocol: Protocol
-) -> tuple[list[Clip], list[str], list[str]]:
-    """The clips, notes for the report, and a message for each recording that gives no clip."""
+) -> tuple[dict[str, Callable[[], Clip]], list[str]]:
+    """A function that opens each clip, by name, and the names that are passed over."""
     found = find_recordings(arguments.recordings)
     skipped = _beyond_the_paper(found, arguments.recordings) if protocol.name == "paper" else []
-    notes = [f"Not in the paper's table, so scored only if named: {', '.join(skipped)}."]
-    clips, failures = [], []
+    if arguments.references and not arguments.references.exists():
+        raise InputError(f"there is no folder {arguments.references}")
+    clips: dict[str, Callable[[], Clip]] = {}
     for name, path in found.items():
-        if name in skipped:
-            continue
-        if protocol.by_class and "/" not in name:
-            name = f"{path.parent.name}/{name}"
-        try:
-            recording = Recording(path, read_options(arguments))
-            clips.append(_clip(name, recording, arguments.references, alone=len(found) == 1))
-        except EvinvError as error:
-            failures.append(str(error))
-    if not clips:
-        raise InputError(failures[0])
-    return clips, notes if skipped else [], failures
+        if name not in skipped:
+            name = f"{path.parent.name}/{name}" if protocol.by_class and "/" not in name else name
+            clips[name] = partial(_open_clip, name, path, arguments, alone=len(found) == 1)
+    return clips, skipped
 
 
 def _beyond_the_paper(found: dict[str, Path], named: list[Path]) -> list[str]:
@@ -141,9 +136,10 @@ def _beyond_the_paper(found: dict[str, Path], named: list[Path]) -> list[str]:
     return [name for name in unlisted if not any(map(found[name].samefile, named))]
 
 
-def _clip(name: str, recording: Recording, references: Path | None, alone: bool) -> Clip:
-    from evinv.evaluation.clips import IMAGE_SUFFIXES, Clip, list_images
+def _open_clip(name: str, path: Path, arguments: argparse.Namespace, alone: bool) -> Clip:
+    from evinv.evaluation.clips import IMAGE_SUFFIXES, Clip
 
+    recording, references = Recording(path, read_options(arguments)), arguments.references
     if references is None:
         return Clip.from_recording(recording, name)
     places = [references / name, references / Path(name).name, *[references] * alone]
@@ -152,10 +148,7 @@ def _clip(name: str, recording: Recording, references: Path | None, alone: bool)
             if photograph.is_file() and photograph.suffix.lower() in IMAGE_SUFFIXES:
                 return Clip.from_photograph(recording, photograph, name)
         if place.is_dir():
-            images, times = list_images(place)
-            if times is None:
-                raise InputError(f"{place} needs a timestamps.txt with the time of each image")
-            return Clip.from_images(recording, images, times, name)
+            return Clip.from_folder(recording, place, name)
     raise InputError(f"there is no folder or photograph {references / name}")
 
 

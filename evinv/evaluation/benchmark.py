@@ -6,7 +6,9 @@ import platform
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +34,7 @@ _MOST_SAMPLES = 32
 
 
 def run_benchmark(
-    clips: Sequence[Clip],
+    clips: Sequence[Clip] | Mapping[str, Callable[[], Clip]],
     methods: Mapping[str, Method | Settings | nn.Module],
     protocol: str | Protocol = "stretch",
     *,
@@ -43,32 +45,40 @@ def run_benchmark(
     """Score each method on each clip. A pair that fails is listed in ``failures``.
 
     Args:
+        clips: For a dataset that memory cannot hold, give each name with a function that opens
+            its clip: only one is then open at a time.
         methods: By name. ``Settings`` stand for :class:`Inverse`, a module for :class:`Network`.
         lpips: Without it, LPIPS is left out.
         progress: Called after each scored image.
     """
     protocol, device = get_protocol(protocol), torch.device(device)
     runners = {name: _as_method(method) for name, method in methods.items()}
-    _check_inputs(clips, runners)
-    results = Results(protocol, list(runners), [c.name for c in clips], describe_hardware(device))
+    names = list(clips) if isinstance(clips, Mapping) else [clip.name for clip in clips]
+    _check_inputs(names, runners)
+    results = Results(protocol, list(runners), names, describe_hardware(device))
     if lpips is None:
         results.notes.append("LPIPS is left out: its AlexNet backbone was not given.")
-    shown = _evenly(range(len(clips)), _MOST_SAMPLES)
-    for position, clip in enumerate(clips):
-        try:
-            frames = scored_frames(clip, protocol)
-        except EvinvError as error:
-            results.failures.append(str(error))
-            continue
-        samples = min(_SAMPLES_PER_CLIP, _MOST_SAMPLES // len(shown)) if position in shown else 0
-        judge = _Judge(clip, frames, protocol, lpips and lpips.to(device), device)
-        judge.wanted = _evenly(frames, samples)
-        for name, method in runners.items():
+    shown = _evenly(range(len(names)), _MOST_SAMPLES)
+    for position, name in enumerate(names):
+        with ExitStack() as cleanup:
             try:
-                results.scores += judge.score(name, method, progress)
+                clip = clips[name]() if isinstance(clips, Mapping) else clips[position]
+                if isinstance(clips, Mapping):
+                    clip = replace(clip, name=name)
+                    cleanup.enter_context(clip.recording)
+                frames = scored_frames(clip, protocol)
             except EvinvError as error:
-                results.failures.append(f"{name} on {clip.name}: {error}")
-        results.samples += judge.samples.values()
+                results.failures.append(str(error))
+                continue
+            judge = _Judge(clip, frames, protocol, lpips and lpips.to(device), device)
+            if position in shown:
+                judge.wanted = _evenly(frames, min(_SAMPLES_PER_CLIP, _MOST_SAMPLES // len(shown)))
+            for label, method in runners.items():
+                try:
+                    results.scores += judge.score(label, method, progress)
+                except EvinvError as error:
+                    results.failures.append(f"{label} on {name}: {error}")
+            results.samples += judge.samples.values()
     return results
 
 
@@ -118,33 +128,35 @@ def _as_method(method: Method | Settings | nn.Module) -> Method:
     return Inverse(method) if isinstance(method, Settings) else Network(method)
 
 
-def _check_inputs(clips: Sequence[Clip], methods: Mapping[str, Method]) -> None:
+def _check_inputs(clips: Sequence[str], methods: Mapping[str, Method]) -> None:
     if not clips or not methods:
         raise InputError("a benchmark needs at least one clip and one method")
-    name, count = Counter(clip.name for clip in clips).most_common(1)[0]
+    name, count = Counter(clips).most_common(1)[0]
     if count > 1:
         raise InputError(f"{count} clips are called {name}: give each its own name")
     for method in methods.values():
         if isinstance(method, ImageFolder) and len(clips) > 1:
-            for clip in clips:
-                if method.folder_of(clip) is None:
-                    raise InputError(f"there is no folder {method.folder / clip.name}")
+            for name in clips:
+                if not (method.folder / name).is_dir():
+                    raise InputError(f"there is no folder {method.folder / name}")
 
 
 def _evenly(items: Sequence[int], count: int) -> set[int]:
     """The middles of ``count`` equal parts."""
-    return {items[int(place)] for place in (np.arange(count) + 0.5) * len(items) / max(count, 1)}
+    return {items[int(place)] for place in (np.arange(count) + 0.5) * len(items) / count}
 
 
-def _timed(outputs: Iterator[Output], device: torch.device) -> Iterator[tuple[Output, float]]:
+def _timed(
+    run: Callable[[], Iterator[Output]], device: torch.device
+) -> Iterator[tuple[Output, float]]:
     """Each output with the seconds that it took; the scoring in between is not counted."""
-    while True:
-        _wait_for(device)
-        start = time.perf_counter()
-        if (output := next(outputs, None)) is None:
-            return
+    _wait_for(device)
+    start = time.perf_counter()
+    for output in run():
         _wait_for(device)
         yield output, time.perf_counter() - start
+        _wait_for(device)
+        start = time.perf_counter()
 
 
 def _wait_for(device: torch.device) -> None:
@@ -173,11 +185,9 @@ class _Judge:
     def score(
         self, name: str, method: Method, progress: Callable[[], object] | None
     ) -> list[FrameScore]:
-        outputs = method.run(self.clip, self.frames, self.protocol, self.device)
+        run = partial(method.run, self.clip, self.frames, self.protocol, self.device)
         scores, kept, previous = [], {}, None
-        for index, (output, seconds) in zip(
-            self.frames, _timed(outputs, self.device), strict=False
-        ):
+        for index, (output, seconds) in zip(self.frames, _timed(run, self.device), strict=False):
             pair = self._prepare(output.image, index)
             metrics = self.protocol.measure(*pair, self.lpips)
             if previous is not None:

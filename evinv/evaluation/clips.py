@@ -18,7 +18,7 @@ from torch.nn.functional import interpolate
 from evinv.camera import Camera
 from evinv.errors import InputError
 from evinv.io import Recording
-from evinv.io.decoding import side_numbers, side_rows
+from evinv.io.decoding import read_calibration, side_numbers, side_rows
 
 __all__ = ["Clip"]
 
@@ -77,6 +77,21 @@ class Clip:
         if len(images) != len(times):
             raise InputError(f"{name} has {len(images)} images for {len(times)} times")
         return Clip(name, recording, list(times), lambda i: read_image(images[i]), rectified)
+
+    @staticmethod
+    def from_folder(
+        recording: Recording, folder: str | os.PathLike[str], name: str | None = None
+    ) -> Clip:
+        """With a folder of images and their ``timestamps.txt`` or ``times.txt``.
+
+        If they are rectified, ``rectified_camera.txt`` beside them holds ``fx fy cx cy``.
+        """
+        images, times = list_images(Path(folder))
+        if times is None:
+            raise InputError(f"{folder} needs a timestamps.txt with the time of each image")
+        lens = Path(folder, "rectified_camera.txt")
+        rectified = read_calibration(lens) if lens.is_file() else None
+        return Clip.from_images(recording, images, times, name, rectified)
 
     @staticmethod
     def from_photograph(
@@ -142,6 +157,9 @@ def list_images(folder: Path) -> tuple[list[Path], list[float] | None]:
     if listing is None:
         return images, None
     times = _read_times(listing)
+    frames = [path for path in images if path.name.startswith("frame")]
+    if len(frames) == len(times) > 0:  # Other pictures may lie beside them.
+        return frames, times
     if len(times) != len(images):
         raise InputError(f"{listing} has {len(times)} times for {len(images)} images")
     return images, times

@@ -200,7 +200,7 @@ class ImageFolder(Method):
             yield Output(read_image(path).to(device))
 
     def _match(self, clip: Clip, frames: Sequence[int]) -> list[Path]:
-        folder = self.folder_of(clip) or self.folder
+        folder = self.folder / clip.name if (self.folder / clip.name).is_dir() else self.folder
         images, times = list_images(folder)
         if times is None:
             if len(images) not in (len(frames), len(clip.times)):
@@ -221,7 +221,3 @@ class ImageFolder(Method):
                 )
             matched.append(images[nearest])
         return matched
-
-    def folder_of(self, clip: Clip) -> Path | None:
-        """The clip's own folder, if it has one."""
-        return self.folder / clip.name if (self.folder / clip.name).is_dir() else None

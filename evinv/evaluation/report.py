@@ -56,7 +56,7 @@ def write_report(
     """Write every form of the results, and return the paths. Plots need matplotlib."""
     check_report_folder(folder, overwrite)
     if not results.scores:
-        raise InputError("\n".join(["nothing was scored", *results.failures]))
+        raise InputError(f"nothing was scored: {results.describe_failures()}")
     preamble = _preamble(results)
     try:
         violins = violin_plots(results)

@@ -13,6 +13,7 @@ from evinv.evaluation.protocols import Protocol
 
 __all__ = ["FrameScore", "Results", "Sample", "Summary"]
 
+_FAILURES_SHOWN = 3
 _METRICS = ("mse", "psnr", "ssim", "lpips", "flicker", "eq_mse", "eq_psnr", "eq_ssim", "eq_lpips")
 
 
@@ -90,6 +91,11 @@ class Results:
         """The names of the metrics that were measured."""
         present = {name for score in self.scores for name in score.metrics}
         return [name for name in _METRICS if name in present]
+
+    def describe_failures(self) -> str:
+        """The first few failures, as the end of a message."""
+        more = len(self.failures) - _FAILURES_SHOWN
+        return "; ".join(self.failures[:_FAILURES_SHOWN]) + f"; and {more} more" * (more > 0)
 
     def by_sequence(self) -> dict[str, dict[str, Summary]]:
         """Summaries by sequence, then by method."""
