@@ -47,7 +47,7 @@ class ResultFolder:
         self, path: Path, identity: dict[str, Any], outputs: Outputs, overwrite: bool
     ) -> None:
         self.path = path
-        self._identity, self._outputs = identity, outputs
+        self._identity, self._outputs, self._overwrite = identity, outputs, overwrite
         self._scratch = path / _SCRATCH
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file, and results need a folder")
@@ -120,6 +120,8 @@ class ResultFolder:
         """Claim the folder. Results that are being replaced go now, and other files stay."""
         with writing(self.path):
             if self._record is None:
+                if self._results() and not self._overwrite:
+                    raise InputError(f"another run has begun to write to {self.path}")
                 # The record goes first, so that it never vouches for half of the old results.
                 for stale in (self.path / RECORD, *self._results()):
                     stale.unlink(missing_ok=True)

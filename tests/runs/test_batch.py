@@ -176,6 +176,16 @@ def test_another_tools_frames_are_not_touched(tree, tmp_path):
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"precious"]
 
 
+def test_results_that_appear_during_the_first_frame_are_not_touched(tree, tmp_path):
+    class Rival(Progress):
+        def started(self, *_):
+            (tmp_path / "frame_000000.png").write_bytes(b"precious")
+
+    with pytest.raises(InputError, match="another run"):
+        run(tree / "cars/1.bin", tmp_path, progress=Rival())
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"precious"]
+
+
 def test_deleted_frame_is_made_again(tree, reference, tmp_path):
     run(tree / "cars/1.bin", tmp_path)
     (tmp_path / "frame_000011.png").unlink()
