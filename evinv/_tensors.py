@@ -106,6 +106,6 @@ def check_choice(name: str, value: str, choices: Collection[str]) -> str:
 def hold(module: torch.nn.Module, name: str, value: Tensor | float) -> None:
     """Keep a number, a parameter or another tensor on a module, each in its proper way."""
     if isinstance(value, Tensor) and not isinstance(value, torch.nn.Parameter):
-        module.register_buffer(name, value)
+        module.register_buffer(name, value, persistent=False)
     else:
         setattr(module, name, value)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import grid_sample, interpolate, pad
 
+from evinv import kernels
 from evinv._tensors import at_least_float32, check_shape, full_precision, pixel_grid, safe_norm
 from evinv.errors import InputError
 from evinv.events import Events
@@ -58,6 +59,10 @@ def splat(x: Tensor, y: Tensor, values: Tensor, size: tuple[int, int]) -> Tensor
     check_shape("y", y, *x.shape)
     values = values.unsqueeze(1) if values.ndim == 2 else values
     check_shape("values", values, x.shape[0], "C", x.shape[1])
+    if values.shape[1] == 1 and kernels.applies(x, y, values):
+        from evinv.kernels.warping import Splat
+
+        return Splat.apply(x, y, values[:, 0], size)[..., 1:-1, 1:-1]
     height, width = size
     # A margin around the canvas catches whatever leaves it, so no event needs masking.
     stride = width + 3
@@ -127,17 +132,22 @@ def warp_events(
     """
     events = events.batched()
     check_shape("flow", flow, events.batch_size, 2, *events.size)
-    field = flow
+    fields = [flow]
     if acceleration is not None:
         check_shape("acceleration", acceleration, *flow.shape)
-        field = torch.cat([flow, acceleration], 1)
+        fields.append(acceleration)
     dtype = torch.promote_types(events.dtype, flow.dtype)
     with full_precision(flow):
         elapsed = (events.t - events.reference_time(t_ref).unsqueeze(1)).to(dtype)
         if events.valid is not None:
             elapsed = torch.where(events.valid, elapsed, 0)
+        if kernels.applies(events.x, *fields) and not elapsed.requires_grad:
+            from evinv.kernels.warping import Warp as FusedWarp
+
+            x, y = FusedWarp.apply(events.x, events.y, elapsed, flow, acceleration).unbind(1)
+            return x, y
         elapsed = elapsed.unsqueeze(1)
-        sampled = sample(field.to(dtype), events.x, events.y)
+        sampled = sample(torch.cat(fields, 1).to(dtype), events.x, events.y)
         if acceleration is not None:
             sampled = torch.addcmul(sampled[:, :2], sampled[:, 2:], elapsed, value=0.5)
         shift_x, shift_y = (sampled * elapsed).unbind(1)

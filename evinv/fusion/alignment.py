@@ -8,13 +8,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from evinv._tensors import pixel_grid
+from evinv._tensors import dot, pixel_grid
 from evinv.fusion.belief import resample
 from evinv.iwe import blur
 from evinv.operators.gradient import centred_gradient
 
 # Damping of the shift and of the four affine terms, relative to the image's gradient energy.
 _SHIFT_DAMPING, _AFFINE_DAMPING = 0.02, 0.05
+# Correlations at which a fit counts for nothing, and in full.
+_CHANCE, _CLEAR = 0.3, 0.7
+_FARTHEST_SHIFT = 4.0  # Sensor pixels for which an event sum is still linear in the shift.
 _NOISE_BLUR = 1.5  # Sensor pixels over which an event sum is tested against noise.
 
 
@@ -42,10 +45,22 @@ def _affine_field(parameters: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
     return shift + by_x * coordinates[:, :1] + by_y * coordinates[:, 1:], coordinates
 
 
-def register(predicted: Tensor, observed: Tensor, scale: int) -> Tensor:
-    """The affine displacement ``(B, 2, H, W)`` that moves a predicted IWE on to the observed one.
+def _correlation(first: Tensor, second: Tensor) -> Tensor:
+    first, second = (image - image.mean((2, 3), keepdim=True) for image in (first, second))
+    return dot(first, second) * (dot(first, first) * dot(second, second) + 1e-12).rsqrt()
+
+
+def _credit(agreement: Tensor) -> Tensor:
+    return ((agreement - _CHANCE) / (_CLEAR - _CHANCE)).clamp(0, 1)
+
+
+def register(predicted: Tensor, observed: Tensor, scale: int) -> tuple[Tensor, Tensor]:
+    """The affine displacement that moves a predicted IWE on to the observed one.
 
     It takes out the drift of chained motion estimates, and what a reversal left unaccounted.
+
+    Returns:
+        ``(B, 2, H, W)``, zero if the two are not alike, and their correlation ``(B, 1, 1, 1)``.
     """
     parameters = predicted.new_zeros(len(predicted), 6)
     damping = [_SHIFT_DAMPING] * 2 + [_AFFINE_DAMPING] * 4 + [1e-6]
@@ -60,16 +75,21 @@ def register(predicted: Tensor, observed: Tensor, scale: int) -> Tensor:
             # The last column absorbs a difference in contrast.
             step = _regress(torch.cat([slopes, by_x, by_y, moved], 1), moved - target, damping)
             parameters = parameters + step[:, :6].clamp(-1, 1) * pixel
-    return _affine_field(parameters, predicted)[0]
+    agreement = _correlation(moved, target)
+    return _affine_field(parameters, predicted)[0] * _credit(agreement), agreement
 
 
-def shift_from_sums(slopes: Tensor, event_sum: Tensor, scale: int) -> Tensor:
+def shift_from_sums(slopes: Tensor, event_sum: Tensor, scale: int) -> tuple[Tensor, Tensor]:
     """The translation ``(B, 2, 1, 1)`` for which ``event_sum = -shift . slopes`` fits best.
 
-    It needs no timing, so it holds across stalls and reversals, for up to a few pixels.
+    It needs no timing, so it holds across stalls and reversals, for up to a few pixels. The second
+    result is the correlation that it reaches.
     """
     columns, target = _shrink(slopes, 2 * scale), _shrink(event_sum, 2 * scale)
-    return -_regress(columns, target, [0.05, 0.05])[:, :, None, None]
+    fitted = _regress(columns, target, [0.05, 0.05])[:, :, None, None]
+    agreement = _correlation((columns * fitted).sum(1, keepdim=True), target)
+    limit = _FARTHEST_SHIFT * scale
+    return -fitted.clamp(-limit, limit) * _credit(agreement), agreement
 
 
 def significance(residual: Tensor, power: Tensor, scale: int) -> Tensor:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
 from evinv import kernels
 from evinv._tensors import pixel_grid, safe_norm
@@ -52,12 +51,13 @@ def mean_gradient(belief: Tensor, ridge: float) -> Tensor:
     return torch.cat([yy * x - xy * y, xx * y - xy * x], 1) / (xx * yy - xy * xy)
 
 
-def resample(field: Tensor, displacement: Tensor, mode: str = "bilinear") -> Tensor:
+def resample(field: Tensor, displacement: Tensor, cubic: bool = False) -> Tensor:
     """``field(x - displacement(x))``, and zero where that lies outside."""
     height, width = field.shape[2:]
     x, y = (pixel_grid((height, width), field) - displacement).unbind(1)
     grid = torch.stack([x * (2 / max(width - 1, 1)), y * (2 / max(height - 1, 1))], -1) - 1
-    return grid_sample(field, grid, mode, padding_mode="zeros", align_corners=True)
+    # grid_sample would pick cuDNN's kernel, which fake tensors cannot run.
+    return torch.grid_sampler_2d(field, grid, 2 if cubic else 0, 0, align_corners=True)
 
 
 def carry(belief: Tensor, displacement: Tensor, variance: Tensor) -> Tensor:
@@ -76,7 +76,7 @@ def carry(belief: Tensor, displacement: Tensor, variance: Tensor) -> Tensor:
         return fused(belief, displacement, variance, roll)
     # Bilinear weights keep the information positive. They would blur the evidence step by step.
     xx, xy, yy = resample(belief[:, :3], displacement).split(1, 1)
-    x, y = resample(belief[:, 3:], displacement, "bicubic").split(1, 1)
+    x, y = resample(belief[:, 3:], displacement, cubic=True).split(1, 1)
     cos, sin = roll.cos().view(-1, 1, 1, 1), roll.sin().view(-1, 1, 1, 1)
     turn = sin * (sin * (xx - yy) + 2 * cos * xy)
     mixed = cos * sin * (xx - yy) + (cos * cos - sin * sin) * xy

@@ -11,8 +11,14 @@ from torch import Tensor
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first call. Kernels are serial and release the GIL."""
-    options = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+    """Compile on first call. Kernels are serial, release the GIL, and cannot allocate."""
+    options = {
+        "nogil": True,
+        "fastmath": {"contract", "reassoc", "nsz"},
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,  # Unused, and slow to compile.
+        "_nrt": False,  # Without reference counting they compile in half the time.
+    }
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder is writable: compile in every process instead.

@@ -42,12 +42,12 @@ def _unfold(folded: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def _factor(bands: np.ndarray, modes: np.ndarray, out: np.ndarray) -> None:
+def _factor(bands: np.ndarray, modes: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
     """LDL' of every mode's matrix: the inverse pivots, and the first sub-diagonal of L."""
     batch, _, height = bands.shape
     count = modes.shape[1]
     # Double precision, because the pivots of the lowest modes come from near cancellation.
-    inverse, near = np.zeros((3, count)), np.zeros((3, count))
+    inverse, near = work[0], work[1]
     for b in range(batch):
         for i in range(height):
             main, first, second = bands[b, 0, i], bands[b, 1, i], bands[b, 2, i]
@@ -63,9 +63,10 @@ def _factor(bands: np.ndarray, modes: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def _solve(spectrum: np.ndarray, phase: np.ndarray, factors: np.ndarray, far: np.ndarray) -> None:
+def _solve(
+    spectrum: np.ndarray, phase: np.ndarray, factors: np.ndarray, far: np.ndarray, work: np.ndarray
+) -> None:
     batch, height, count = spectrum.shape
-    work = np.zeros((height + 4, count), np.float32)
     cosine, sine = phase[0], phase[1]
     for b in range(batch):
         own, own_far = factors[b % len(factors)], far[b % len(factors)]
@@ -118,7 +119,8 @@ class BandedInverse:
         )
         self.far = np.ascontiguousarray(bands[:, 2], np.float32)
         self.factors = np.empty((len(modes), height, 2, modes.shape[1]), np.float32)
-        _factor(np.ascontiguousarray(bands), np.ascontiguousarray(modes), self.factors)
+        work = np.zeros((2, 3, modes.shape[1]))
+        _factor(np.ascontiguousarray(bands), np.ascontiguousarray(modes), work, self.factors)
 
     def apply(self, image: Tensor) -> Tensor:
         batch, _, height, width = image.shape
@@ -127,7 +129,9 @@ class BandedInverse:
         _fold(array(image).reshape(-1, width), rows)
         spectrum = torch.fft.rfft(out)
         interleaved = spectrum.numpy().view(np.float32).reshape(batch, height, -1)
-        _solve(interleaved, self.phase, self.factors, self.far)
+        work = np.empty((height + 4, interleaved.shape[2]), np.float32)
+        work[:2] = work[-2:] = 0
+        _solve(interleaved, self.phase, self.factors, self.far, work)
         _unfold(torch.fft.irfft(spectrum, width).numpy().reshape(-1, width), rows)
         return out
 

@@ -34,12 +34,11 @@ def _ascend(
 @kernel
 def _step(
     x: np.ndarray, dual: np.ndarray, radius: np.ndarray, penalty: float, lift: float,
-    new_dual: np.ndarray, force: np.ndarray,
+    work: np.ndarray, new_dual: np.ndarray, force: np.ndarray,
 ) -> None:  # fmt: skip
     batch, _, height, width = x.shape
-    moved = np.zeros((3, width), np.float32)
+    moved, flux_x, flux_y = work[0], work[1, 0], work[1, 1]
     moved_x, moved_y, moved_z = moved[0], moved[1], moved[2]
-    flux_x, flux_y = np.zeros(width + 1, np.float32), np.zeros(width, np.float32)
     for b in range(batch):
         limit = radius[b]
         for j in range(width):
@@ -64,13 +63,12 @@ def _step(
 @kernel
 def _step_backward(
     x: np.ndarray, dual: np.ndarray, radius: np.ndarray, penalty: float, lift: float,
-    from_dual: np.ndarray, from_force: np.ndarray,
+    work: np.ndarray, from_dual: np.ndarray, from_force: np.ndarray,
     to_x: np.ndarray, to_dual: np.ndarray, to_radius: np.ndarray,
 ) -> None:  # fmt: skip
     batch, _, height, width = x.shape
-    moved, pulled = np.zeros((3, width), np.float32), np.zeros((3, width), np.float32)
-    flux_x, flux_y = np.zeros(width + 1, np.float32), np.zeros(width, np.float32)
-    shrink, radial = np.zeros(width, np.float32), np.zeros(width, np.float32)
+    moved, pulled, flux_x, flux_y = work[0], work[1], work[2, 0], work[2, 1]
+    shrink, radial = work[3, 0], work[3, 1]
     zero, one, two = np.float32(0), np.float32(1), np.float32(2)
     for b in range(batch):
         limit = radius[b]
@@ -105,12 +103,16 @@ def _step_backward(
                 flux_y[j] = down
 
 
+def _scratch(x: Tensor) -> np.ndarray:
+    return np.zeros((4, 3, x.shape[3] + 1), np.float32)
+
+
 def _apply(
     x: Tensor, dual: Tensor, radius: Tensor, penalty: float, lift: float
 ) -> tuple[Tensor, Tensor]:
     new_dual, force = x.new_empty(dual.shape), x.new_empty(x.shape)
     inputs = (array(x), array(dual), array(radius), np.float32(penalty), np.float32(lift))
-    _step(*inputs, new_dual.numpy(), force.numpy())
+    _step(*inputs, _scratch(x), new_dual.numpy(), force.numpy())
     return new_dual, force
 
 
@@ -131,6 +133,7 @@ class _Step(torch.autograd.Function):
         _step_backward(
             *map(array, (x, dual, radius)),
             *ctx.numbers,
+            _scratch(x),
             *map(array, (from_dual, from_force, *gradients)),
         )
         return (*gradients, None, None)

@@ -17,13 +17,11 @@ _QUARTER = np.float32(0.25)
 @kernel
 def _normal(
     x: np.ndarray, information: np.ndarray, diagonal: np.ndarray, smoothing: np.ndarray,
-    out: np.ndarray,
+    work: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
     batch, _, height, width = x.shape
     # Three rolling rows of the flux A grad(x). Its border is zero, like the operator's rows.
-    flux_x = np.zeros((3, width + 2), np.float32)
-    flux_y = np.zeros((3, width), np.float32)
-    padded = np.zeros(width + 2, np.float32)
+    flux_x, flux_y, padded = work[0], work[1], work[2, 0]
     for b in range(batch):
         image, weight = x[b, 0], smoothing[b]
         for i in range(-2, height):
@@ -75,8 +73,8 @@ def _information_gradient(x: np.ndarray, upstream: np.ndarray, out: np.ndarray) 
 
 
 def _apply(x: Tensor, information: Tensor, diagonal: Tensor, smoothing: Tensor) -> Tensor:
-    out = x.new_empty(x.shape)
-    _normal(array(x), array(information), array(diagonal), array(smoothing), out.numpy())
+    out, work = x.new_empty(x.shape), np.zeros((3, 3, x.shape[3] + 2), np.float32)
+    _normal(array(x), array(information), array(diagonal), array(smoothing), work, out.numpy())
     return out
 
 

@@ -121,7 +121,7 @@ class Reconstructor(nn.Module):
         if isinstance(motion, str):
             from evinv.motion import MotionEstimator
 
-            motion = MotionEstimator(motion)
+            motion = MotionEstimator(motion, adaptive=validate)
         self.motion = motion
         threshold = self.formulation.threshold if threshold is None else threshold
         if not isinstance(threshold, Tensor):

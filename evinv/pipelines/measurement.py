@@ -25,6 +25,8 @@ from evinv.pipelines.formulation import Formulation
 from evinv.solvers import DataTerm, GradientData, LeastSquares
 
 _COVERAGE_INSTANTS = 16
+# On a finer grid, coverage makes up for the gaps between pixels, so less blur is needed.
+_FINE_BLUR = 0.4
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ def measure(
 ) -> Measurement:
     """Warp a batch of events to ``t_ref``. ``sensitive`` is as for :func:`coverage`."""
     pitch = scale if sensitive is None else 2 * scale
-    sigma = formulation.blur * pitch**0.5
+    sigma = formulation.blur * (1 if pitch == 1 else _FINE_BLUR * pitch)
     iwe = image_of_warped_events(
         events, flow, t_ref, acceleration, threshold=threshold, sigma=sigma, scale=scale
     )

@@ -16,7 +16,7 @@ from evinv.events import Events
 from evinv.io import Recording
 from evinv.io.limits import check_frame_count, check_output_size
 from evinv.iwe import polarity_counts
-from evinv.motion import MotionEstimator
+from evinv.motion import GyroscopeMotion, MotionEstimator
 from evinv.pipelines.diagnosis import warn
 from evinv.pipelines.formulation import Formulation
 from evinv.pipelines.frame import Frame
@@ -157,12 +157,7 @@ class RecordingReconstructor(nn.Module):
             return self.reconstructor.with_motion(_GivenFlow(flow))
         if not self.settings.gyroscope:
             return self.reconstructor
-        from evinv.motion import GyroscopeMotion
-
-        imu = recording.imu
-        if imu is None:
-            raise InputError(f"{recording.path}: it holds no gyroscope samples")
-        gyroscope = GyroscopeMotion(torch.tensor(imu.t), torch.tensor(imu.gyroscope))
+        gyroscope = GyroscopeMotion.from_recording(recording)
         return self.reconstructor.with_motion(gyroscope.to(device))
 
     def _video(

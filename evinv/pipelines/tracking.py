@@ -19,10 +19,11 @@ __all__ = ["Step", "Tracker"]
 # Motion is ignored below the first confidence, and counts in full from the second.
 UNTRUSTED, TRUSTED = 0.3, 0.8
 # Process noise per sensor pixel of travel. Nothing is forgotten while nothing moves.
-_DRIFT = 0.06
+_DRIFT = 0.04
 # The information that an event sum carries, and the process noise that it brings.
 _SUM_INFORMATION, _SUM_DRIFT = 0.15, 0.2
 _PREDICTION_RIDGE = 0.3
+_ONE_WINDOW = 3.0  # Sensor pixels of travel.
 
 
 def _column(values: Tensor, like: Tensor) -> Tensor:
@@ -37,6 +38,7 @@ class Step:
         window: The events and their motion at the window's end, zero where it is not trusted.
         weight: ``(B, 1, 1, 1)``: how much the motion counts.
         correction: Displacement over the window, on top of the motion's.
+        agreement: ``(B, 1, 1, 1)``: the correlation of the events with what the belief predicted.
         gate: Where event sums stand in for the motion; None if they nowhere do.
         slopes: The mean gradient that the sums were compared with.
         observed: The window's own belief, at its end.
@@ -47,6 +49,7 @@ class Step:
     threshold: Tensor | None
     weight: Tensor
     correction: Tensor
+    agreement: Tensor
     gate: Tensor | None
     slopes: Tensor | None
     observed: Tensor
@@ -90,20 +93,23 @@ class Tracker(nn.Module):
         measurement = model.measure(window, threshold)
         iwe = measurement.iwe
         observed = observe(iwe, measurement.displacement, self._each(weight), scale)
-        none = iwe.new_zeros(len(weight), 2, 1, 1)
-        step = Step(window, threshold, weight, none, None, None, observed, belief, observed)
+        agreement = torch.zeros_like(weight)
+        correction = agreement.expand(-1, 2, -1, -1)
+        step = Step(
+            window, threshold, weight, correction, agreement, None, None, observed, belief, observed
+        )
 
         slopes = torch.zeros_like(measurement.displacement)
         if belief is not None and (self.align or not certain):
             slopes = mean_gradient(self._move(step, belief, start, end), _PREDICTION_RIDGE)
-            correction = none
             if self.align:
                 predicted = -(slopes * measurement.displacement).sum(1, keepdim=True)
-                correction = register(self._grey(predicted), self._grey(iwe), scale)
+                correction, agreement = register(self._grey(predicted), self._grey(iwe), scale)
             if not certain:
-                shift = shift_from_sums(self._grey(slopes), self._grey(iwe), scale)
+                shift, fit = shift_from_sums(self._grey(slopes), self._grey(iwe), scale)
                 correction = torch.where(trusted, correction, shift)
-            step = replace(step, correction=correction)
+                agreement = torch.where(trusted, agreement, fit)
+            step = replace(step, correction=correction, agreement=agreement)
         if not certain:
             residual = iwe + (slopes * self._each(step.correction)).sum(1, keepdim=True)
             steps = brightness_steps(window.events, model.event_thresholds(window, threshold))
@@ -158,7 +164,11 @@ class Tracker(nn.Module):
     def data_term(self, belief: Tensor) -> DataTerm:
         """The cost to hand to a prior."""
         scale, formulation = self.reconstructor.scale, self.reconstructor.formulation
-        return data_term(belief, scale).pulled(formulation.mean_pull / scale**2)
+        # The pull hides the ramps of one noisy window. Fused windows need less of it.
+        travel = (belief[:, :1] + belief[:, 2:3]).mean((2, 3), keepdim=True)
+        most = formulation.mean_pull / scale**2
+        pull = most / (travel / _ONE_WINDOW).clamp(min=1)
+        return data_term(belief, scale).pulled(pull.expand_as(belief[:, :1]), bound=most)
 
     def _move(self, step: Step, belief: Tensor, source: Tensor, target: Tensor) -> Tensor:
         scale, share = self.reconstructor.scale, self._share(step, source, target)

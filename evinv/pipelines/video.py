@@ -17,13 +17,14 @@ from evinv.events import Events
 from evinv.iwe import polarity_counts
 from evinv.pipelines.frame import Frame
 from evinv.pipelines.image import Reconstructor
-from evinv.pipelines.tracking import Step, Tracker
+from evinv.pipelines.tracking import TRUSTED, UNTRUSTED, Step, Tracker
 from evinv.pipelines.windows import Clock, Cut, WindowCutter, WindowState
 
 __all__ = ["VideoReconstructor", "VideoState"]
 
 # Windows over which the tone curve follows the scene.
 _TONE_MEMORY = 4.0
+_CLEAR_AGREEMENT = 0.5
 
 
 @dataclass(frozen=True)
@@ -186,7 +187,12 @@ class VideoReconstructor(nn.Module):
         on, off = (count.detach() + old for count, old in zip(own, state.polarities, strict=True))
         threshold = self.tracker.reconstructor.thresholds(on, off)
         last = state.last
-        step = self.tracker(cut.window, None if last is None else last.step.after, threshold)
+        belief = None if last is None else last.step.after
+        step = self.tracker(cut.window, belief, threshold)
+        if belief is not None and self.tracker.align and UNTRUSTED < cut.confidence < TRUSTED:
+            # Let what is already known judge doubtful motion against none at all.
+            held = self.tracker(cut.without_motion().window, belief, threshold)
+            step = held if held.agreement > step.agreement.clamp(min=_CLEAR_AGREEMENT) else step
         tracked = _Tracked(step, cut.clock, cut.start, cut.end, last.index + 1 if last else 0)
         waiting = () if self.causal else (*state.unsmoothed, tracked)
         return replace(state, polarities=(float(on), float(off)), last=tracked, unsmoothed=waiting)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import statistics
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -16,10 +18,15 @@ from evinv.pipelines.image import Reconstructor, Window
 from evinv.pipelines.tracking import TRUSTED, UNTRUSTED
 
 # In events per sensor pixel: where the window starts, and how far it may adapt.
-_USUAL_DENSITY, _DENSITY_RANGE = 0.7, (0.03, 3.0)
+_USUAL_DENSITY, _DENSITY_RANGE = 0.5, (0.03, 3.0)
 _FEWEST_EVENTS = 300
 # In pixels. Less travel gives noisy slopes, and more strains the motion model.
-TRAVEL_RANGE = (3.0, 10.0)
+TRAVEL_RANGE = (2.0, 8.0)
+# The share of a window by which events may run ahead of or behind a steady rate.
+_UNEVEN = 0.2
+_PACE_JUMP = 5.0
+# A pause is a twelfth of a window's events that takes so much longer than those around it.
+_PAUSE_PARTS, _PAUSE_RATIO = 12, 3.0
 
 
 def usual_count(size: tuple[int, int]) -> int:
@@ -45,6 +52,22 @@ def adapted_count(count: int, pixels_moved: float, size: tuple[int, int]) -> int
     factor = min(max(pixels_moved, least), most) / max(pixels_moved, least / 2)
     low, high = (max(_FEWEST_EVENTS, density * size[0] * size[1]) for density in _DENSITY_RANGE)
     return round(min(max(count * factor, low), high))
+
+
+def find_pause(times: Tensor) -> int | None:
+    """The number of events before the scene comes to rest and starts again, if it does.
+
+    Directions change at pauses, so that is where a window should end.
+    """
+    part = len(times) // _PAUSE_PARTS
+    if not part:
+        return None
+    lengths = times[::part][: _PAUSE_PARTS + 1].diff().tolist()
+    for index in range(2, len(lengths) - 1):
+        around = max(map(statistics.median_low, (lengths[:index], lengths[index + 1 :])))
+        if lengths[index] >= lengths[index + 1] and lengths[index] > _PAUSE_RATIO * around > 0:
+            return index * part + part // 2
+    return None
 
 
 @dataclass(frozen=True)
@@ -88,9 +111,18 @@ class Cut:
     end: float
     completeness: float = 1.0
 
+    @cached_property
+    def travel(self) -> float:
+        return float(travel(self.window))
+
     @property
     def confidence(self) -> float:
         return float(self.window.confidence)
+
+    def without_motion(self) -> Cut:
+        """The same events with no trust in their motion, for event sums to explain."""
+        window = replace(self.window, confidence=torch.zeros_like(self.window.confidence))
+        return replace(self, window=window)
 
 
 @dataclass(frozen=True)
@@ -102,6 +134,7 @@ class WindowState:
         origin, now: The times of the stream's first and latest event.
         recent: The last window's events, which lend context to a short remainder.
         count: The adapted number of events per window.
+        pace: Pixels of travel per event, when the motion was last trusted.
     """
 
     pending: Events | None = None
@@ -110,6 +143,7 @@ class WindowState:
     now: float = -math.inf
     recent: Events | None = None
     count: int | None = None
+    pace: float = math.inf
 
     def waiting(self) -> Events:
         if self.pending is None:
@@ -172,26 +206,28 @@ class WindowCutter(nn.Module):
             if end > until or end >= state.now:
                 return None
             count = int(torch.searchsorted(pending.t, end, right=True))
-            cut = self._explain(pending.select(slice(count)), start, end)
+            cut = self._explain(state, pending.select(slice(count)), start, end)
             return cut, self._after(state, cut, count)
         count = self._count(state)
         if len(pending) < count or pending.t[count - 1] > until:
             return None
-        cut = self._first(pending, count, start)
+        pause = None if self.count else find_pause(pending.t[:count])
+        if pause is not None:
+            cut = self._with_context(state, pause, float(pending.t[pause - 1]), count // 2)
+            return cut, replace(self._after(state, cut, pause), recent=None)
+        cut = self._first(state, count)
         if self.count is not None:
             return cut, self._after(state, cut, count)
         planned = count
         if self.retry and cut.confidence < (TRUSTED + UNTRUSTED) / 2:
-            half = self._first(pending, count // 2, start)
+            half = self._first(state, count // 2)
             if half.confidence > max(1.5 * cut.confidence, UNTRUSTED):
                 cut, count = half, count // 2
         if cut.confidence > UNTRUSTED:
-            moved = float(travel(cut.window))
-            if self.retry and moved > 2 * TRAVEL_RANGE[1]:
-                count = min(count, adapted_count(count, moved, pending.size))
-                cut = self._first(pending, count, start)
-                moved = float(travel(cut.window))
-            planned = round(math.sqrt(planned * adapted_count(count, moved, pending.size)))
+            if self.retry and cut.travel > 2 * TRAVEL_RANGE[1]:
+                planned = count = min(count, adapted_count(count, cut.travel, pending.size))
+                cut = self._first(state, count)
+            planned = round(math.sqrt(planned * adapted_count(count, cut.travel, pending.size)))
         return cut, replace(self._after(state, cut, count), count=planned)
 
     def remainder(self, state: WindowState, until: float) -> Cut | None:
@@ -200,39 +236,59 @@ class WindowCutter(nn.Module):
         count = int(torch.searchsorted(pending.t, until, right=True))
         if not count:
             return None
-        own, start = pending.select(slice(count)), state.start
-        full = self._count(state) if self.seconds is None else len(state.recent or own)
-        completeness = min(count / full, 1.0)
+        full = self._count(state) if self.seconds is None else max(len(state.recent or ()), count)
+        cut = self._with_context(state, count, until, full)
+        return replace(cut, completeness=min(count / full, 1.0))
+
+    def _with_context(self, state: WindowState, count: int, until: float, full: int) -> Cut:
+        """The first ``count`` events, with motion from ``full`` if earlier ones can be had."""
+        own, start = state.waiting().select(slice(count)), state.start
         borrowed = min(full - count, len(state.recent or ()))
         if state.recent is None or borrowed <= 0:
-            return replace(self._explain(own, start, until), completeness=completeness)
+            return self._explain(state, own, start, until)
         context = Events.concatenate([state.recent.select(slice(-borrowed, None)), own])
-        whole = self._explain(context, float(context.t[0]), until)
+        whole = self._explain(state, context, float(context.t[0]), until)
         events = whole.window.events.select(slice(borrowed, None))
         events = events.replace(span=events.t.new_tensor([[whole.clock(start), until]]))
-        return Cut(replace(whole.window, events=events), whole.clock, start, until, completeness)
+        return Cut(replace(whole.window, events=events), whole.clock, start, until)
 
     def _count(self, state: WindowState) -> int:
         return self.count or state.count or usual_count(state.waiting().size)
 
-    def _first(self, pending: Events, count: int, start: float) -> Cut:
-        return self._explain(pending.select(slice(count)), start, float(pending.t[count - 1]))
+    def _first(self, state: WindowState, count: int) -> Cut:
+        events = state.waiting().select(slice(count))
+        return self._explain(state, events, state.start, float(events.t[-1]))
 
     @staticmethod
     def _after(state: WindowState, cut: Cut, count: int) -> WindowState:
         recent, rest = (state.waiting().select(part) for part in (slice(count), slice(count, None)))
-        return replace(state, pending=rest, recent=recent, start=cut.end)
+        # Doubt widens what is plausible, so that a real change of scene is accepted in the end.
+        pace = state.pace * 1.5
+        if cut.confidence >= TRUSTED:
+            pace = max(cut.travel, 1.0) / count
+        return replace(state, pending=rest, recent=recent, start=cut.end, pace=pace)
 
-    def _explain(self, events: Events, start: float, end: float) -> Cut:
+    def _explain(self, state: WindowState, events: Events, start: float, end: float) -> Cut:
         cleaned = self.filter(spanning(events, start, end).batched())
-        cut = Cut(self.reconstructor.window(cleaned), Clock(start, end), start, end)
-        if cut.confidence >= TRUSTED or end <= start:
-            return cut
         even, clock = on_event_clock(events, start, end)
         retimed = cleaned.replace(t=even.t.unsqueeze(0))
-        if self.retry and isinstance(self.reconstructor.motion, MotionEstimator):
-            other = Cut(self.reconstructor.window(retimed), clock, start, end)
-            cut = other if other.confidence > cut.confidence else cut
-        if cut.confidence > UNTRUSTED:
-            return cut
-        return Cut(replace(cut.window, events=retimed), clock, start, end)
+        ways = [(cleaned, Clock(start, end))]
+        estimated = isinstance(self.reconstructor.motion, MotionEstimator)
+        if estimated and len(events) and end > start:
+            # Motion fitted in true time runs on through a pause, however confident it is.
+            if (even.t - events.t).abs().max() > _UNEVEN * (end - start):
+                ways = [(retimed, clock)]
+            elif self.retry:
+                ways.append((retimed, clock))
+        cuts = []
+        for timed, own_clock in ways:
+            cut = Cut(self.reconstructor.window(timed), own_clock, start, end)
+            # A frame's readout or a flash sweeps the sensor like very fast motion, with few events.
+            plausible = max(_PACE_JUMP * state.pace * len(events), TRAVEL_RANGE[1])
+            cuts.append(cut.without_motion() if estimated and cut.travel > plausible else cut)
+            if cuts[-1].confidence >= TRUSTED:
+                break
+        best = max(cuts, key=lambda cut: cut.confidence)
+        if best.confidence > UNTRUSTED:
+            return best
+        return Cut(replace(best.window, events=retimed), clock, start, end)

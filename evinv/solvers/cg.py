@@ -73,7 +73,7 @@ class ConjugateGradient(nn.Module):
     The backward pass is one more solve, so its memory does not depend on the iterations.
 
     Args:
-        tolerance: The relative residual at which a sample stops. By default 1e-10 in float64,
+        tolerance: The relative residual at which a sample stops. By default 1e-12 in float64,
             and in float32 1e-5, or what an 8-bit image can show if ``rough``.
         max_iterations: When to give up.
         iterations: Run exactly this many and never wait for the device. Samples that converge
@@ -137,7 +137,7 @@ class ConjugateGradient(nn.Module):
         if self.tolerance is not None:
             return self.tolerance
         if dtype == torch.float64:
-            return 1e-10
+            return 1e-12
         return 2e-3 if self.rough else 1e-5
 
     def _iterate(
