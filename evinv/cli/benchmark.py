@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=["tikhonov", "tv", "beltrami", "cnn"],
         metavar="METHOD",
-        help="what to compare, as listed below (default: %(default)s)",
+        help="what to compare, as listed below (default: tikhonov tv beltrami cnn)",
     )
     add("--protocol", choices=_PROTOCOLS, default="stretch", help="default: %(default)s")
     add(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import platform
 import time
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -58,6 +59,7 @@ def run_benchmark(
     results = Results(protocol, list(runners), names, describe_hardware(device))
     if lpips is None:
         results.notes.append("LPIPS is left out: its AlexNet backbone was not given.")
+    unrehearsed = {label for label, method in runners.items() if method.rehearsed}
     shown = _evenly(range(len(names)), _MOST_SAMPLES)
     for position, name in enumerate(names):
         with ExitStack() as cleanup:
@@ -75,6 +77,10 @@ def run_benchmark(
                 judge.wanted = _evenly(frames, min(_SAMPLES_PER_CLIP, _MOST_SAMPLES // len(shown)))
             for label, method in runners.items():
                 try:
+                    if label in unrehearsed:
+                        unrehearsed.remove(label)
+                        with warnings.catch_warnings(action="ignore"):
+                            list(method.run(clip, frames[:1], protocol, device))
                     results.scores += judge.score(label, method, progress)
                 except EvinvError as error:
                     results.failures.append(f"{label} on {name}: {error}")

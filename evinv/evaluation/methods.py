@@ -43,9 +43,15 @@ class Output:
 
 
 class Method(ABC):
-    """Subclass this for anything that the three classes below do not cover."""
+    """Subclass this for anything that the three classes below do not cover.
+
+    Attributes:
+        timed: Whether the time that :meth:`run` takes means anything.
+        rehearsed: Whether to make one frame first, untimed, so that compiling is not counted.
+    """
 
     timed = True
+    rehearsed = False
 
     @abstractmethod
     def run(
@@ -63,9 +69,11 @@ class Inverse(Method):
         prior: A prior module, in place of the one that the settings name.
     """
 
+    rehearsed = True
+
     def __init__(self, settings: Settings | None = None, prior: Prior | None = None) -> None:
         self.settings, self.prior = settings or Settings(), prior
-        # Building it now reports a missing checkpoint before the run, and keeps it out of the time.
+        # Building it now reports a missing checkpoint before the run.
         self._models = {self.settings: RecordingReconstructor(self.settings, prior)}
 
     def run(

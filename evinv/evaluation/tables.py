@@ -177,8 +177,11 @@ def paper_tables(results: Results) -> list[Table]:
         rows: dict[str, list[float | None]] = {}
         for sequence, summaries in sequences.items():
             if theirs := published.get((PurePosixPath(sequence).name.lower(), metric)):
-                ours = (summaries.get(method) for method in results.methods)
-                rows[sequence] = [*theirs.values(), *(s and s.metrics[metric] for s in ours)]
+                ours = (
+                    summaries[m].metrics[metric] if m in summaries else None
+                    for m in results.methods
+                )
+                rows[sequence] = [*theirs.values(), *ours]
                 header = ["sequence", *(f"{name} (paper)" for name in theirs), *results.methods]
         if not rows:
             continue

@@ -66,7 +66,7 @@ class FFDNet(nn.Module):
 
 def _fold_batch_norm(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """A Sequential's convolutions, each merged with the batch normalisation that follows it."""
-    folded = {}
+    folded: dict[str, Tensor] = {}
     try:
         slots = sorted(int(name.split(".")[0]) for name in weights if weights[name].ndim == 4)
         for index, slot in enumerate(slots):
