@@ -1,0 +1,69 @@
+"""Every example in the README, the docs and the notebooks runs, each page in an empty folder."""
+
+import re
+import shlex
+import textwrap
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbformat
+import pytest
+import torch
+
+from evinv.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture
+def namespace(tmp_path, monkeypatch):
+    """One page's globals. What an example changes in torch or pyplot is put back afterwards."""
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    monkeypatch.setattr(plt, "show", lambda: plt.gcf().canvas.draw())
+    threads = torch.get_num_threads()
+    with torch.enable_grad():
+        yield {"__name__": "__main__"}
+    torch.set_num_threads(threads)
+    plt.close("all")
+
+
+def run_commands(block):
+    for line in block.replace("\\\n", " ").splitlines():
+        if command := re.match(r"\$ (?:python -m )?evinv\b(.*)", line):
+            assert main(shlex.split(command[1], comments=True)) == 0, line
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_page_runs(page, namespace):
+    text = page.read_text("utf-8")
+    for match in FENCED.finditer(text):
+        language, block = match[1], textwrap.dedent(match[2])
+        if language == "python":
+            # Padding makes a traceback's line numbers those of the page.
+            padding = "\n" * text.count("\n", 0, match.start(2))
+            exec(compile(padding + block, str(page), "exec"), namespace)
+        elif language == "console":
+            run_commands(block)
+
+
+@pytest.mark.parametrize(
+    "page", PAGES + sorted(ROOT.glob("benchmarks/results/*.md")), ids=lambda path: path.name
+)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"`[^`]*`", "", FENCED.sub("", page.read_text("utf-8")))
+    targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebook_runs_and_stores_no_output(path, namespace):
+    notebook = nbformat.read(path, as_version=4)
+    nbformat.validate(notebook)
+    for number, cell in enumerate(notebook.cells):
+        if cell.cell_type == "code":
+            assert not cell.outputs
+            exec(compile(cell.source, f"{path.name}, cell {number}", "exec"), namespace)
