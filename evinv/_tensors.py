@@ -75,9 +75,15 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
     return (first * second).sum(tuple(range(1, first.ndim)), keepdim=True)
 
 
+def squared_length(vectors: Tensor) -> Tensor:
+    """``(B, 1, H, W)`` from ``(B, 2, H, W)``. A sum over so short a dimension would be slower."""
+    x, y = vectors.split(1, 1)
+    return torch.addcmul(x * x, y, y)
+
+
 def safe_norm(vectors: Tensor, floor: float) -> Tensor:
-    """The length over dimension 1, at least ``floor``, with a finite gradient at zero."""
-    return vectors.square().sum(1, keepdim=True).clamp(min=floor**2).sqrt()
+    """The length of ``(B, 2, H, W)`` vectors, at least ``floor``, with a finite gradient at zero."""
+    return squared_length(vectors).clamp(min=floor**2).sqrt()
 
 
 def per_sample(value: Tensor | float, like: Tensor) -> Tensor | float:

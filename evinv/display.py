@@ -23,7 +23,8 @@ def tone_levels(log_brightness: Tensor) -> Tensor:
     width of the curve.
     """
     check_shape("log_brightness", log_brightness, "B", "C", "H", "W")
-    values = log_brightness.flatten(1)
+    stride = 2 if min(log_brightness.shape[2:]) > 100 else 1
+    values = log_brightness[..., ::stride, ::stride].flatten(1)
     count = int(values.shape[1] * _CLIPPED) + 1
     low = values.topk(count, largest=False, sorted=False).values.amax(1)
     high = values.topk(count, sorted=False).values.amin(1)

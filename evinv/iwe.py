@@ -7,9 +7,10 @@ import math
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import grid_sample, interpolate, pad
+from torch.nn.functional import threshold as threshold_to
 
 from evinv import kernels
-from evinv._tensors import at_least_float32, check_shape, full_precision, pixel_grid, safe_norm
+from evinv._tensors import at_least_float32, check_shape, full_precision, pixel_grid, squared_length
 from evinv.errors import InputError
 from evinv.events import Events
 
@@ -88,7 +89,7 @@ def blur(image: Tensor, sigma: float) -> Tensor:
     """Gaussian blur of ``(B, C, H, W)``, with ``sigma`` in pixels and replicated borders."""
     if sigma <= 0:
         return image
-    radius = math.ceil(3 * sigma)
+    radius = max(1, int(2.5 * sigma + 0.5))
     taps = [math.exp(-0.5 * (k / sigma) ** 2) for k in range(-radius, radius + 1)]
     taps = [tap / sum(taps) for tap in taps]
     # Shifted sums beat a one-channel convolution on the CPU, and autocast leaves them alone.
@@ -218,6 +219,11 @@ def time_in_view(flow: Tensor, before: Tensor, after: Tensor) -> Tensor:
         before, after: ``(B,)`` seconds from the window's start to the reference time, and from
             there to its end.
     """
+    before, after = (limit.to(flow.dtype).reshape(-1, 1, 1, 1) for limit in (before, after))
+    if kernels.applies(flow) and not any(v.requires_grad for v in (flow, before, after)):
+        from evinv.kernels.warping import time_in_view as fused
+
+        return fused(flow, before, after)
     height, width = flow.shape[-2:]
     to_low_edge = pixel_grid((height, width), flow) + 0.5
     to_high_edge = to_low_edge.flip(2, 3)
@@ -225,7 +231,6 @@ def time_in_view(flow: Tensor, before: Tensor, after: Tensor) -> Tensor:
     low, high = flow / to_low_edge, flow / to_high_edge
     seconds = []
     for rate, limit in ((torch.maximum(low, -high), before), (torch.maximum(high, -low), after)):
-        limit = limit.to(flow.dtype).reshape(-1, 1, 1, 1)
         rate = torch.maximum(*rate.split(1, 1))
         seconds.append(limit / (rate * limit).clamp(min=1))
     return (seconds[0] + seconds[1]).clamp(min=0)
@@ -243,8 +248,8 @@ def normalize_iwe(iwe: Tensor, displacement: Tensor) -> Tensor:
     """
     check_shape("iwe", iwe, "B", 1, "H", "W")
     check_shape("displacement", displacement, iwe.shape[0], 2, *iwe.shape[2:])
-    length = safe_norm(at_least_float32(displacement), STILL / 2)
-    return torch.where(length > STILL, iwe / length, 0)
+    squared = squared_length(at_least_float32(displacement))
+    return iwe * threshold_to(squared, STILL**2, math.inf).rsqrt()
 
 
 class Warp(nn.Module):

@@ -27,4 +27,4 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def array(tensor: Tensor) -> np.ndarray:
     """A contiguous view where possible, so that each kernel is compiled for one layout only."""
-    return tensor.detach().contiguous().numpy()
+    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()

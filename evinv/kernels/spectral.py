@@ -8,6 +8,7 @@ solved side by side.
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -21,24 +22,20 @@ from evinv.kernels._jit import array, kernel
 def _fold(image: np.ndarray, out: np.ndarray) -> None:
     width = image.shape[1]
     for i in range(image.shape[0]):
-        source, target = image[i], out[i]
+        out[i, width // 2] = image[i, width - 1]  # Stands only if the width is odd.
         for j in range(width // 2):
-            target[j] = source[2 * j]
-            target[np.uintp(width - 1 - j)] = source[2 * j + 1]
-        if width % 2:
-            target[width // 2] = source[width - 1]
+            even, odd = image[i, np.uintp(2 * j)], image[i, np.uintp(2 * j + 1)]
+            out[i, j], out[i, np.uintp(width - 1 - j)] = even, odd
 
 
 @kernel
 def _unfold(folded: np.ndarray, out: np.ndarray) -> None:
     width = folded.shape[1]
     for i in range(folded.shape[0]):
-        source, target = folded[i], out[i]
+        out[i, width - 1] = folded[i, width // 2]  # Stands only if the width is odd.
         for j in range(width // 2):
-            target[2 * j] = source[j]
-            target[2 * j + 1] = source[np.uintp(width - 1 - j)]
-        if width % 2:
-            target[width - 1] = source[width // 2]
+            even, odd = folded[i, j], folded[i, np.uintp(width - 1 - j)]
+            out[i, np.uintp(2 * j)], out[i, np.uintp(2 * j + 1)] = even, odd
 
 
 @kernel
@@ -64,31 +61,43 @@ def _factor(bands: np.ndarray, modes: np.ndarray, work: np.ndarray, out: np.ndar
 
 @kernel
 def _solve(
-    spectrum: np.ndarray, phase: np.ndarray, factors: np.ndarray, far: np.ndarray, work: np.ndarray
+    bins: np.ndarray, modes: np.ndarray, phases: np.ndarray, factors: np.ndarray, far: np.ndarray
 ) -> None:
-    batch, height, count = spectrum.shape
-    cosine, sine = phase[0], phase[1]
-    for b in range(batch):
-        own, own_far = factors[b % len(factors)], far[b % len(factors)]
-        for i in range(height):
-            source, row, row_1, row_2 = spectrum[b, i], work[i + 2], work[i + 1], work[i]
-            for k in range(count // 2):
-                real, imaginary = source[2 * k], source[2 * k + 1]
-                row[2 * k] = real * cosine[k] + imaginary * sine[k]
-                row[2 * k + 1] = imaginary * cosine[k] - real * sine[k]
-            near, inverse_2, second = own[i, 1], own[max(i - 2, 0), 0], own_far[i]
-            for k in range(count):
-                row[k] -= near[k] * row_1[k] + second * inverse_2[k] * row_2[k]
-        for i in range(height - 1, -1, -1):
-            target, row, row_1, row_2 = spectrum[b, i], work[i + 2], work[i + 3], work[i + 4]
-            inverse, near = own[i, 0], own[min(i + 1, height - 1), 1]
-            second = own_far[min(i + 2, height - 1)]
+    """Forward and back substitution in place. ``modes`` is ``bins`` seen as real numbers."""
+    height, count = modes.shape
+    for i in range(height):
+        for k in range(bins.shape[1]):
+            bins[i, k] *= phases[0, k]
+        # Beyond the ends, the weights are zero, so any finite row will do.
+        row, row_1, row_2 = modes[i], modes[i - 1], modes[(i - 2) % height]
+        near, inverse_2, second = factors[i, 1], factors[(i - 2) % height, 0], far[i]
+        for k in range(count):
+            row[k] -= near[k] * row_1[k] + second * inverse_2[k] * row_2[k]
+    for i in range(height - 1, -3, -1):
+        if i >= 0:
+            below, further = (i + 1) % height, (i + 2) % height
+            row, row_1, row_2 = modes[i], modes[below], modes[further]
+            inverse, near, second = factors[i, 0], factors[below, 1], far[further]
             for k in range(count):
                 row[k] = inverse[k] * (row[k] - second * row_2[k]) - near[k] * row_1[k]
-            for k in range(count // 2):
-                real, imaginary = row[2 * k], row[2 * k + 1]
-                target[2 * k] = real * cosine[k] - imaginary * sine[k]
-                target[2 * k + 1] = imaginary * cosine[k] + real * sine[k]
+        if i + 2 < height:
+            for k in range(bins.shape[1]):
+                bins[np.uintp(i + 2), k] *= phases[1, k]
+
+
+@functools.lru_cache(maxsize=8)
+def _tables(height: int, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The phases, and what each of the five coefficients adds to the modes and to the bands."""
+    angle = np.pi / (2 * width) * np.arange(width // 2 + 1)
+    eigenvalues = 4 * np.stack([np.sin(angle), np.cos(angle)], 1).ravel() ** 2
+    modes = np.zeros((5, len(eigenvalues)))
+    modes[0], modes[1], modes[4] = eigenvalues, eigenvalues**2, 1
+    # Row i of a matrix has the entries (i, i), (i, i - 1) and (i, i - 2).
+    index, bands = np.arange(height), np.zeros((5, 3, height))
+    degree = (index > 0).astype(float) + (index < height - 1)
+    bands[2, :2] = degree, -1.0 * (index > 0)
+    bands[3] = degree * (degree + 1), (index > 0) * -(degree + np.roll(degree, 1)), index > 1
+    return np.exp([-1j * angle, 1j * angle]).astype(np.complex64), modes, bands.reshape(5, -1)
 
 
 class BandedInverse:
@@ -100,40 +109,28 @@ class BandedInverse:
     """
 
     def __init__(self, size: tuple[int, int], coefficients: np.ndarray) -> None:
-        height, width = size
-        linear_x, square_x, linear_y, square_y, shift = coefficients.T[:, :, None]
-        angle = np.pi / (2 * width) * np.arange(width // 2 + 1)
-        self.phase = np.stack([np.cos(angle), np.sin(angle)]).astype(np.float32)
-        eigenvalues = 4 * np.stack([np.sin(angle), np.cos(angle)], 1).ravel() ** 2
-        modes = (linear_x + square_x * eigenvalues) * eigenvalues + shift
-        # Row i holds the entries (i, i), (i, i - 1) and (i, i - 2).
-        index = np.arange(height)
-        degree = (index > 0).astype(float) + (index < height - 1)
-        bands = np.stack(
-            [
-                linear_y * degree + square_y * degree * (degree + 1),
-                (index > 0) * (-linear_y - square_y * (degree + np.roll(degree, 1))),
-                (index > 1) * square_y,
-            ],
-            1,
+        self.phases, mode_table, band_table = _tables(*size)
+        modes, bands = (
+            coefficients @ mode_table,
+            (coefficients @ band_table).reshape(-1, 3, size[0]),
         )
         self.far = np.ascontiguousarray(bands[:, 2], np.float32)
-        self.factors = np.empty((len(modes), height, 2, modes.shape[1]), np.float32)
-        work = np.zeros((2, 3, modes.shape[1]))
-        _factor(np.ascontiguousarray(bands), np.ascontiguousarray(modes), work, self.factors)
+        self.factors = np.empty((len(modes), size[0], 2, modes.shape[1]), np.float32)
+        _factor(bands, modes, np.zeros((2, 3, modes.shape[1])), self.factors)
 
     def apply(self, image: Tensor) -> Tensor:
-        batch, _, height, width = image.shape
-        out = image.new_empty(image.shape)
-        rows = out.numpy().reshape(-1, width)
-        _fold(array(image).reshape(-1, width), rows)
-        spectrum = torch.fft.rfft(out)
-        interleaved = spectrum.numpy().view(np.float32).reshape(batch, height, -1)
-        work = np.empty((height + 4, interleaved.shape[2]), np.float32)
-        work[:2] = work[-2:] = 0
-        _solve(interleaved, self.phase, self.factors, self.far, work)
-        _unfold(torch.fft.irfft(spectrum, width).numpy().reshape(-1, width), rows)
-        return out
+        width = image.shape[3]
+        source = array(image)
+        out = np.empty_like(source)
+        # One sample at a time, so that it stays in the cache from the first pass to the last.
+        for sample, rows in enumerate(out[:, 0]):
+            own = sample % len(self.factors)
+            _fold(source[sample, 0], rows)
+            spectrum = torch.fft.rfft(torch.from_numpy(rows))
+            bins = spectrum.numpy()
+            _solve(bins, bins.view(np.float32), self.phases, self.factors[own], self.far[own])
+            _unfold(torch.fft.irfft(spectrum, width).numpy(), rows)
+        return torch.from_numpy(out)
 
     def __call__(self, image: Tensor) -> Tensor:
         if image.requires_grad and torch.is_grad_enabled():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from evinv._tensors import check_shape
 from evinv.kernels._jit import array, kernel
 
 _QUARTER = np.float32(0.25)
@@ -72,17 +74,18 @@ def _information_gradient(x: np.ndarray, upstream: np.ndarray, out: np.ndarray) 
                 out[b, 2, i, j + 1] = _QUARTER * ay * by
 
 
-def _apply(x: Tensor, information: Tensor, diagonal: Tensor, smoothing: Tensor) -> Tensor:
-    out, work = x.new_empty(x.shape), np.zeros((3, 3, x.shape[3] + 2), np.float32)
-    _normal(array(x), array(information), array(diagonal), array(smoothing), work, out.numpy())
-    return out
+def _apply(x: Tensor, *coefficients: np.ndarray) -> Tensor:
+    source = array(x)
+    out = np.empty_like(source)
+    _normal(source, *coefficients, np.zeros((3, 3, x.shape[3] + 2), np.float32), out)
+    return torch.from_numpy(out)
 
 
 class _Normal(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *inputs: Tensor) -> Tensor:
         ctx.save_for_backward(*inputs)
-        return _apply(*inputs)
+        return _apply(inputs[0], *map(array, inputs[1:]))
 
     @staticmethod
     @once_differentiable
@@ -90,7 +93,7 @@ class _Normal(torch.autograd.Function):
         x, information, diagonal, smoothing = ctx.saved_tensors
         gradients: list[Tensor | None] = [None] * 4
         if ctx.needs_input_grad[0]:
-            gradients[0] = _apply(upstream, information, diagonal, smoothing)
+            gradients[0] = _apply(upstream, *map(array, (information, diagonal, smoothing)))
         if ctx.needs_input_grad[1]:
             gradients[1] = outer = x.new_zeros(information.shape)
             _information_gradient(array(x), array(upstream), outer.numpy())
@@ -103,17 +106,24 @@ class _Normal(torch.autograd.Function):
         return tuple(gradients)
 
 
-def normal(x: Tensor, information: Tensor, diagonal: Tensor, smoothing: Tensor) -> Tensor:
-    """``G' A G x + diagonal x + smoothing grad' grad x``.
+def normal(information: Tensor, diagonal: Tensor, smoothing: Tensor) -> Callable[[Tensor], Tensor]:
+    """The map ``G' A G + diagonal + smoothing grad' grad`` on ``(B, 1, H, W)`` images.
 
     Args:
-        x: ``(B, 1, H, W)``.
         information: ``(B, 3, H, W)``.
         diagonal: ``(B, 1, H, W)``, or ``(B, 1, 1, W)`` if all rows share it.
         smoothing: ``(B,)``.
     """
-    if torch.is_grad_enabled() and any(
-        tensor.requires_grad for tensor in (x, information, diagonal, smoothing)
-    ):
-        return _Normal.apply(x, information, diagonal, smoothing)
-    return _apply(x, information, diagonal, smoothing)
+    tensors = (information, diagonal, smoothing)
+    arrays, learning = [array(v) for v in tensors], any(v.requires_grad for v in tensors)
+    shape = (len(information), 1, *information.shape[2:])
+
+    def product(x: Tensor) -> Tensor:
+        if x.shape != shape or x.dtype != torch.float32:  # The kernel checks no bounds.
+            check_shape("image", x, *shape)
+            x = x.float()
+        if torch.is_grad_enabled() and (learning or x.requires_grad):
+            return _Normal.apply(x, *tensors)
+        return _apply(x, *arrays)
+
+    return product

@@ -18,8 +18,8 @@ _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
 def _cell(position: float, length: int) -> tuple[int, int, float]:
     """The two samples around a position that is held inside ``length``, and the second's weight."""
     inside = min(position if position > 0 else _ZERO, np.float32(length - 1))
-    first = np.uintp(inside)
-    return first, min(first + np.uintp(1), np.uintp(length - 1)), inside - np.float32(first)
+    first = np.int32(inside)  # Signed conversions are single instructions.
+    return np.uintp(first), np.uintp(min(first + 1, length - 1)), inside - np.float32(first)
 
 
 @kernel
@@ -75,9 +75,10 @@ def _splat(x: np.ndarray, y: np.ndarray, values: np.ndarray, canvas: np.ndarray)
     for n in range(len(x)):
         u, v = x[n] + _ONE, y[n] + _ONE
         if 0 < u < width - 1 and 0 < v < height - 1:
-            left, top = np.uintp(u), np.uintp(v)
+            column, row = np.int32(u), np.int32(v)
+            left, top = np.uintp(column), np.uintp(row)
             right, bottom = left + np.uintp(1), top + np.uintp(1)
-            s, lower = u - np.float32(left), values[n] * (v - np.float32(top))
+            s, lower = u - np.float32(column), values[n] * (v - np.float32(row))
             upper = values[n] - lower
             canvas[top, left] += upper - upper * s
             canvas[top, right] += upper * s
@@ -94,15 +95,42 @@ def _splat_backward(
     for n in range(len(x)):
         u, v = x[n] + _ONE, y[n] + _ONE
         if 0 < u < width - 1 and 0 < v < height - 1:
-            left, top = np.uintp(u), np.uintp(v)
+            column, row = np.int32(u), np.int32(v)
+            left, top = np.uintp(column), np.uintp(row)
             right, bottom = left + np.uintp(1), top + np.uintp(1)
-            s, t = u - np.float32(left), v - np.float32(top)
+            s, t = u - np.float32(column), v - np.float32(row)
             across = upstream[top, right] - upstream[top, left]
             down = upstream[bottom, left] - upstream[top, left]
             twist = upstream[bottom, right] - upstream[bottom, left] - across
             out[0, n] = values[n] * (across + t * twist)
             out[1, n] = values[n] * (down + s * twist)
             out[2, n] = upstream[top, left] + s * across + t * (down + s * twist)
+
+
+@kernel
+def _time_in_view(flow: np.ndarray, before: float, after: float, out: np.ndarray) -> None:
+    _, height, width = flow.shape
+    for i in range(height):
+        per_top, per_bottom = (
+            _ONE / (np.float32(i) + _HALF),
+            _ONE / (np.float32(height - i) - _HALF),
+        )
+        for j in range(width):
+            u, v, left = flow[0, i, j], flow[1, i, j], np.float32(j) + _HALF
+            low, high = u / left, u / (np.float32(width) - left)
+            entering = max(low, -high, v * per_top, -v * per_bottom)
+            leaving = max(high, -low, v * per_bottom, -v * per_top)
+            seconds = before / max(entering * before, _ONE) + after / max(leaving * after, _ONE)
+            out[i, j] = max(seconds, _ZERO)
+
+
+def time_in_view(flow: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    """The twin of :func:`evinv.iwe.time_in_view`. Forward only."""
+    out = flow.new_empty(len(flow), 1, *flow.shape[2:])
+    limits = (array(limit.flatten().expand(len(flow))) for limit in (before, after))
+    for arguments in zip(array(flow), *limits, out.numpy()[:, 0], strict=True):
+        _time_in_view(*arguments)
+    return out
 
 
 def _terms(inputs: tuple[Tensor | None, ...], sample: int) -> list[tuple[Any, ...]]:

@@ -39,9 +39,13 @@ def centred_gradient(image: Tensor) -> Tensor:
 def centred_gradient_adjoint(field: Tensor) -> Tensor:
     """The transpose of :func:`centred_gradient`."""
     check_shape("field", field, "B", 2, "H", "W")
-    along_x, along_y = pad_zeros(field[..., 1:-1, 1:-1], 2, 2, 2, 2).split(1, 1)
-    across = along_x[..., 1:-1, :-2] - along_x[..., 1:-1, 2:]
-    return (across + along_y[..., :-2, 1:-1] - along_y[..., 2:, 1:-1]) / 2
+    along_x, along_y = field[..., 1:-1, 1:-1].split(1, 1)
+    total = field.new_zeros(len(field), 1, *field.shape[2:])
+    total[..., 1:-1, 2:].add_(along_x, alpha=0.5)
+    total[..., 1:-1, :-2].sub_(along_x, alpha=0.5)
+    total[..., 2:, 1:-1].add_(along_y, alpha=0.5)
+    total[..., :-2, 1:-1].sub_(along_y, alpha=0.5)
+    return total
 
 
 class Gradient(LinearOperator):

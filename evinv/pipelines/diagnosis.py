@@ -17,16 +17,16 @@ def warn(message: str) -> None:
     warnings.warn(message, EvinvWarning, stacklevel=3)
 
 
+@torch.no_grad()
 def diagnose(events: Events, flow: Tensor, t_ref: Tensor) -> None:
     """Name the packets that cannot give a good image. This waits for the device once."""
     if not has_values(flow):
         return
-    on, off = (count.detach() for count in polarity_counts(events))
-    start, end = events.window()
-    reach = flow.detach().abs().amax((1, 2, 3)) * (end - start)
-    columns = (on, off, reach, start, end, t_ref.detach())
-    rows = torch.stack([column.double() for column in columns], 1).tolist()
-    for index, (on_sum, off_sum, pixels, first, last, time) in enumerate(rows):
+    speeds = flow.flatten(1)
+    columns = (*polarity_counts(events), speeds.amin(1), speeds.amax(1), *events.window(), t_ref)
+    rows = torch.stack(columns, 1).tolist()
+    for index, (on_sum, off_sum, least, most, first, last, time) in enumerate(rows):
+        pixels = max(-least, most) * (last - first)
         name = "the packet" if len(rows) == 1 else f"packet {index}"
         if on_sum + off_sum == 0:
             warn(f"{name} has no events: its image is flat")

@@ -230,6 +230,7 @@ class Reconstructor(nn.Module):
             raise InputError(f"the sensor must have 3x3 pixels or more, not {events.size}")
         check_choice("flow_kind", flow_kind, ("velocity", "displacement"))
         events = events.batched()
+        events = events.replace(span=torch.stack(events.window(), 1))  # Found once, not per stage.
         if flow is None:
             flow = self.motion(events) if t_ref is None else self.motion(events, t_ref)
         acceleration = confidence = None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from evinv._tensors import pixel_grid
+from evinv._tensors import pixel_grid, squared_length
 from evinv.events import Events
 from evinv.fusion.belief import outer
 from evinv.iwe import (
@@ -48,8 +48,8 @@ class Measurement:
 
     def data_term(self, formulation: Formulation, layout: str = "stencil") -> DataTerm:
         """``1/2 w (niwe - D l)^2`` with the formulation's weights and pull."""
-        squared = self.displacement.square().sum(1, keepdim=True)
-        softened = squared + (formulation.slow * self.scale) ** 2 + STILL**2
+        squared = squared_length(self.displacement)
+        softened = squared + ((formulation.slow * self.scale) ** 2 + STILL**2)
         data: DataTerm
         if formulation.stencil == "centred" and layout == "stencil":
             weighted = self.displacement / softened

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
+from evinv import kernels
 from evinv._tensors import at_least_float32, can_inspect, dot, full_precision, has_values
 from evinv.errors import InputError
 
@@ -65,6 +66,30 @@ class _Implicit(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         with full_precision(upstream):
             return ctx.solve(upstream), None, None
+
+
+class Steps:
+    """The two halves of an iteration, in place. Samples that are not active stand still."""
+
+    def __init__(self, vectors: tuple[Tensor, ...], numbers: tuple[Tensor, ...]) -> None:
+        self.x, self.residual, self.direction = vectors
+        self.energy, self.goal, self.active, self.counts = numbers
+
+    def descend(self, product: Tensor) -> None:
+        """Go to the minimum along the direction, given the matrix's product with it."""
+        curvature = dot(self.direction, product)
+        self.active &= curvature > 0
+        step = torch.where(self.active, self.energy / curvature, 0)
+        self.x.addcmul_(step, self.direction)
+        self.residual.addcmul_(step, product, value=-1)
+
+    def turn(self, preconditioned: Tensor) -> None:
+        """Choose the next direction, given the preconditioned residual."""
+        energy = dot(self.residual, preconditioned)
+        self.counts += self.active
+        self.active &= energy > self.goal
+        self.direction.mul_(torch.where(self.active, energy / self.energy, 0)).add_(preconditioned)
+        self.energy.copy_(energy)
 
 
 class ConjugateGradient(nn.Module):
@@ -158,34 +183,30 @@ class ConjugateGradient(nn.Module):
         # At unit scale, the inner products neither overflow nor vanish.
         scale = rhs.abs().amax(tuple(range(1, rhs.ndim)), keepdim=True)
         divisor = scale.masked_fill(scale == 0, 1)
-        residual = rhs / divisor
-        direction = precondition(residual).clone()
-        energy = reference = dot(residual, direction)
-        x = torch.zeros_like(residual)
+        residual = (rhs / divisor).contiguous()
+        preconditioned = precondition(residual)
+        reference = dot(residual, preconditioned)
+        x, energy = torch.zeros_like(residual), reference.clone()
         if initial is not None:
-            x = torch.where(scale > 0, initial.to(rhs.dtype) / divisor, x)
-            residual = residual - matrix(x)
-            direction = precondition(residual).clone()
-            energy = dot(residual, direction)
-        goal = reference * max(self._tolerance(rhs.dtype), precision.eps**2) ** 2
-        active = energy > goal
-        counts = torch.zeros_like(energy, dtype=torch.long)
-
-        for iteration in range(limit):
-            if watching and iteration % interval == 0 and not active.any():
-                break
-            product = matrix(direction)
-            curvature = dot(direction, product)
-            active = active & (curvature > 0)
-            step = torch.where(active, energy / curvature, 0)
-            x.addcmul_(step, direction)
-            residual.addcmul_(step, product, value=-1)
+            x = torch.where(scale > 0, initial.to(rhs.dtype) / divisor, x).contiguous()
+            residual -= matrix(x)
             preconditioned = precondition(residual)
-            previous, energy = energy, dot(residual, preconditioned)
-            counts += active
-            active = active & (energy > goal)
-            momentum = torch.where(active, energy / previous, 0)
-            direction = torch.addcmul(preconditioned, momentum, direction)
+            energy = dot(residual, preconditioned)
+        direction = preconditioned.clone(memory_format=torch.contiguous_format)
+        goal = reference * max(self._tolerance(rhs.dtype), precision.eps**2) ** 2
+        active, counts = energy > goal, torch.zeros_like(energy, dtype=torch.long)
+
+        make_steps: Any = Steps
+        if kernels.applies(rhs, direction):
+            from evinv.kernels.cg import FusedSteps
+
+            make_steps = FusedSteps
+        steps = make_steps((x, residual, direction), (energy, goal, active, counts))
+        for iteration in range(limit):
+            if watching and iteration % interval == 0 and not steps.active.any():
+                break
+            steps.descend(matrix(direction))
+            steps.turn(precondition(residual))
             if callback is not None:
                 callback(x * scale)
 

@@ -231,12 +231,7 @@ class GradientData(DataTerm):
         batch, _, _, width = self.rhs.shape
         diagonal = self.rhs.new_zeros(batch, 1, 1, width) + per_sample(shift, self.rhs) + self.pull
         weights = (self.rhs.new_zeros(batch, 1, 1, 1) + per_sample(smoothing, self.rhs)).flatten()
-
-        def product(image: Tensor) -> Tensor:
-            check_shape("image", image, *self.rhs.shape)
-            return normal(image.float(), self.information, diagonal, weights)
-
-        return product
+        return normal(self.information, diagonal, weights)
 
 
 class LaplacianData(DataTerm):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from evinv import kernels
-from evinv._tensors import per_sample
+from evinv._tensors import check_shape, per_sample
 from evinv.operators.laplacian import filter_spectrum, second_difference_spectrum
 
 __all__ = ["SpectralPreconditioner"]
@@ -40,6 +40,7 @@ class SpectralPreconditioner(nn.Module):
         bend = -0.25 if centred else 0.0
         polynomials = [(weight + smoothing, weight * bend) for weight in (along_x, along_y)]
         height, width = like.shape[-2:]
+        self.shape = like.shape
         self.banded = None
         if kernels.applies(like):
             import numpy as np
@@ -47,8 +48,10 @@ class SpectralPreconditioner(nn.Module):
             from evinv.kernels.spectral import BandedInverse
 
             columns = (*polynomials[0], *polynomials[1], shift)
-            arrays = [c.numpy().ravel() if isinstance(c, Tensor) else [c] for c in columns]
-            coefficients = np.stack(np.broadcast_arrays(*arrays), 1).astype(float)
+            rows = max(len(c) if isinstance(c, Tensor) else 1 for c in columns)
+            coefficients = np.empty((rows, 5))
+            for target, column in zip(coefficients.T, columns, strict=True):
+                target[:] = column.numpy().ravel() if isinstance(column, Tensor) else column
             self.banded = BandedInverse((height, width), coefficients)
             return
         across = second_difference_spectrum(width, "neumann", like)
@@ -58,6 +61,8 @@ class SpectralPreconditioner(nn.Module):
         self.gain = torch.reciprocal(symbol + shift)
 
     def forward(self, residual: Tensor) -> Tensor:
+        if residual.shape != self.shape:
+            check_shape("residual", residual, *self.shape)
         if self.banded is not None:
-            return self.banded(residual)
+            return self.banded(residual.float())
         return filter_spectrum(residual, self.gain, "neumann")

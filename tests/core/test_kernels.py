@@ -10,7 +10,7 @@ from image_checks import relative_error
 
 from evinv import Events, iwe, kernels
 from evinv.fusion.belief import carry, outer
-from evinv.solvers import GradientData, SpectralPreconditioner
+from evinv.solvers import ConjugateGradient, GradientData, SpectralPreconditioner
 from evinv.solvers.admm import dual_step
 
 shapes = given(st.integers(1, 3), st.integers(3, 12), st.integers(3, 20))
@@ -74,6 +74,20 @@ def test_carry(batch, height, width):
     belief = torch.cat([outer(heading, heading), evidence], 1)
     variance = torch.rand(batch, 1, height, width)
     assert_twins(carry, belief, 3 * displacement, variance, gradients=False)
+
+
+@shapes
+def test_time_in_view(batch, height, width):
+    flow, limits = 9 * torch.randn(batch, 2, height, width), torch.rand(2, batch) - 0.1
+    assert_twins(iwe.time_in_view, flow, *limits, gradients=False)
+
+
+@shapes
+def test_conjugate_gradient_steps(batch, height, width):
+    def solve(diagonal, rhs):
+        return ConjugateGradient(iterations=3)(diagonal.mul, rhs.mT).value
+
+    assert_twins(solve, 1 + 9 * torch.rand(batch, height, width), torch.randn(batch, width, height))
 
 
 @pytest.mark.parametrize("accelerating", [False, True])
