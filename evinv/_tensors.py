@@ -82,7 +82,7 @@ def squared_length(vectors: Tensor) -> Tensor:
 
 
 def safe_norm(vectors: Tensor, floor: float) -> Tensor:
-    """The length of ``(B, 2, H, W)`` vectors, at least ``floor``, with a finite gradient at zero."""
+    """The length of ``(B, 2, H, W)`` vectors, at least ``floor`` so that gradients are finite."""
     return squared_length(vectors).clamp(min=floor**2).sqrt()
 
 

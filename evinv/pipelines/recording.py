@@ -25,9 +25,10 @@ from evinv.pipelines.independent import IndependentWindows
 from evinv.pipelines.tracking import UNTRUSTED
 from evinv.pipelines.video import VideoReconstructor, VideoState
 from evinv.pipelines.windows import usual_count
-from evinv.priors import PlugAndPlay, Prior, load_denoiser
+from evinv.priors import PlugAndPlay, Prior, Tikhonov, load_denoiser
 from evinv.rectify import rectify
 from evinv.settings import Settings
+from evinv.solvers import ConjugateGradient
 
 __all__ = ["RecordingReconstructor", "reconstruct_recording"]
 
@@ -38,6 +39,7 @@ _WARM_UP = 16
 # Events from which the polarities' balance is taken, where the future may be used.
 _BALANCE_EVENTS = 1_000_000
 _TIME_SLACK = 1e-6
+_FAST_TOLERANCE = 0.02
 
 
 class _GivenFlow(nn.Module):
@@ -80,6 +82,8 @@ class RecordingReconstructor(nn.Module):
             motion=MotionEstimator(settings.motion, time_varying=time_varying, fast=settings.fast),
             threshold=settings.threshold,
         )
+        if settings.fast and prior is None and isinstance(self.reconstructor.prior, Tikhonov):
+            self.reconstructor.prior.solver = ConjugateGradient(_FAST_TOLERANCE)
         self.independent = IndependentWindows(settings, self.reconstructor)
 
     def times(self, recording: Recording, fps: float | None = None) -> list[float]:

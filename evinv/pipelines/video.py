@@ -76,10 +76,11 @@ class VideoReconstructor(nn.Module):
         reconstructor: Sets the prior, motion, scale and colour. By default TV, with motion that
             may vary within a window.
         causal: Use no event later than the frame's time.
-        look_ahead: Otherwise, the least number of later windows that a frame draws on.
+        look_ahead: Otherwise, the least number of later windows that a frame draws on. By default
+            6, or none if ``fast``.
         window_events, window_seconds: The length of a window. By default it adapts.
         filter_noise: Remove hot pixels and background activity.
-        fast: Do not register windows with the belief, nor retry when motion is in doubt.
+        fast: Use longer windows, and neither register them nor retry when motion is in doubt.
         batch_size: Frames that are solved together.
     """
 
@@ -88,7 +89,7 @@ class VideoReconstructor(nn.Module):
         reconstructor: Reconstructor | None = None,
         *,
         causal: bool = False,
-        look_ahead: int = 6,
+        look_ahead: int | None = None,
         window_events: int | None = None,
         window_seconds: float | None = None,
         filter_noise: bool = True,
@@ -96,16 +97,16 @@ class VideoReconstructor(nn.Module):
         batch_size: int = 8,
     ) -> None:
         super().__init__()
-        if look_ahead < 1 or batch_size < 1:
-            raise InputError("look_ahead and batch_size must be at least 1")
+        if look_ahead is None:
+            look_ahead = 0 if fast else 6
+        if look_ahead < 0 or batch_size < 1:
+            raise InputError("look_ahead must not be negative, and batch_size must be positive")
         if reconstructor is None:
             from evinv.motion import MotionEstimator
 
             reconstructor = Reconstructor(motion=MotionEstimator(time_varying=not fast, fast=fast))
         self.tracker = Tracker(reconstructor, align=not fast)
-        self.cutter = WindowCutter(
-            reconstructor, window_events, window_seconds, filter_noise, retry=not fast
-        )
+        self.cutter = WindowCutter(reconstructor, window_events, window_seconds, filter_noise, fast)
         self.causal, self.look_ahead, self.batch_size = causal, look_ahead, batch_size
 
     def forward(
@@ -152,8 +153,9 @@ class VideoReconstructor(nn.Module):
             state = yield from self._emit(state, known)
         while (advanced := self._advance(state, math.inf)) is not None:
             state = advanced
-            if len(state.unsmoothed) >= 2 * self.look_ahead:
-                state = yield from self._smooth(state, self.look_ahead)
+            # Releasing several windows at once shares one backward pass between them.
+            if len(state.unsmoothed) > max(2 * self.look_ahead - 1, self.look_ahead):
+                state = yield from self._smooth(state, max(self.look_ahead, 1))
         if final and state.times:
             cut = self.cutter.remainder(state.windows, state.windows.now)
             state = state if cut is None else self._track(state, cut)
@@ -161,7 +163,8 @@ class VideoReconstructor(nn.Module):
                 return (
                     yield from self._emit(state, [self._present(state, t) for t in state.times])
                 )
-            state = yield from self._smooth(state, len(state.unsmoothed))
+            state = replace(state, unsmoothed=state.unsmoothed or (state.last,))
+            state = yield from self._smooth(state, None)
         return state
 
     def _accept(
@@ -215,10 +218,10 @@ class VideoReconstructor(nn.Module):
         confidence = float(last.step.window.confidence)
         return _Known(time, last.step.after, confidence, (state.windows.origin, time), position)
 
-    def _smooth(self, state: VideoState, count: int) -> Generator[Frame, None, VideoState]:
-        """Run backwards through the waiting windows, and release the frames of the first ones."""
+    def _smooth(self, state: VideoState, count: int | None) -> Generator[Frame, None, VideoState]:
+        """Run backwards through the waiting windows, and release the first ones' frames, or all."""
         waiting, due = state.unsmoothed, state.times
-        if count < len(waiting):
+        if count is not None:
             due = due[: bisect.bisect_right(due, waiting[count - 1].end)]
         ends = [tracked.end for tracked in waiting[:-1]]
         homes = [bisect.bisect_left(ends, time) for time in due]
@@ -231,7 +234,7 @@ class VideoReconstructor(nn.Module):
             pairs = zip(homes[some], due[some], strict=True)
             known = [self._between(waiting[home], t, futures[home], span) for home, t in pairs]
             state = yield from self._emit(state, known)
-        return replace(state, unsmoothed=waiting[count:])
+        return replace(state, unsmoothed=() if count is None else waiting[count:])
 
     def _between(
         self, tracked: _Tracked, time: float, future: Tensor | None, span: tuple[float, float]
@@ -239,7 +242,11 @@ class VideoReconstructor(nn.Module):
         step, inside = tracked.step, min(max(time, tracked.start), tracked.end)
         local = step.window.t_ref.new_full((1,), tracked.clock(inside))
         share = (inside - tracked.start) / max(tracked.end - tracked.start, 1e-12)
-        belief = self.tracker.belief_at(step, local, future)
+        if self.look_ahead:
+            belief = self.tracker.belief_at(step, local, future)
+        else:
+            belief = self.tracker.transport(step, step.after, step.window.t_ref, local)
+        assert belief is not None
         return _Known(time, belief, float(step.window.confidence), span, tracked.index + share)
 
     def _emit(self, state: VideoState, known: list[_Known]) -> Generator[Frame, None, VideoState]:

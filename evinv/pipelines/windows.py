@@ -46,9 +46,9 @@ def travel(window: Window) -> Tensor:
     return (speeds * some.mask).sum(1) / some.mask.sum(1).clamp(min=1) * (end - start)
 
 
-def adapted_count(count: int, pixels_moved: float, size: tuple[int, int]) -> int:
-    """The number of events that would bring a window's travel into range."""
-    least, most = TRAVEL_RANGE
+def adapted_count(count: int, pixels_moved: float, size: tuple[int, int], stretch: int = 1) -> int:
+    """The number of events that would bring a window's travel into ``stretch`` times its range."""
+    least, most = (stretch * pixels for pixels in TRAVEL_RANGE)
     factor = min(max(pixels_moved, least), most) / max(pixels_moved, least / 2)
     low, high = (max(_FEWEST_EVENTS, density * size[0] * size[1]) for density in _DENSITY_RANGE)
     return round(min(max(count * factor, low), high))
@@ -170,7 +170,8 @@ class WindowCutter(nn.Module):
     Args:
         count, seconds: A fixed length. Without one, it adapts so that the scene moves by a few
             pixels per window.
-        retry: Where the motion is in doubt, try the event clock, and then half the window.
+        fast: Make windows twice as long, estimate motion from a sample of their events, and keep
+            isolated events. Otherwise, doubtful motion gets a second and a third try.
     """
 
     def __init__(
@@ -179,20 +180,16 @@ class WindowCutter(nn.Module):
         count: int | None,
         seconds: float | None,
         filter_noise: bool,
-        retry: bool,
+        fast: bool,
     ) -> None:
         super().__init__()
         if count is not None and seconds is not None:
             raise InputError("give a window in events or in seconds, not both")
         if not all(length is None or 0 < length < math.inf for length in (count, seconds)):
             raise InputError("a window's length must be positive")
-        self.reconstructor, self.count, self.seconds, self.retry = (
-            reconstructor,
-            count,
-            seconds,
-            retry,
-        )
-        self.filter = NoiseFilter() if filter_noise else nn.Identity()
+        self.reconstructor, self.count, self.seconds = reconstructor, count, seconds
+        self.fast, self.stretch = fast, 2 if fast else 1
+        self.filter = NoiseFilter(radius=0 if fast else 2) if filter_noise else nn.Identity()
 
     def cut(self, state: WindowState, until: float) -> tuple[Cut, WindowState] | None:
         """The next window, if it is complete by ``until``."""
@@ -219,15 +216,16 @@ class WindowCutter(nn.Module):
         if self.count is not None:
             return cut, self._after(state, cut, count)
         planned = count
-        if self.retry and cut.confidence < (TRUSTED + UNTRUSTED) / 2:
-            half = self._first(state, count // 2)
+        if not self.fast and cut.confidence < (TRUSTED + UNTRUSTED) / 2:
+            half = self._first(state, count // 2, again=True)
             if half.confidence > max(1.5 * cut.confidence, UNTRUSTED):
                 cut, count = half, count // 2
         if cut.confidence > UNTRUSTED:
-            if self.retry and cut.travel > 2 * TRAVEL_RANGE[1]:
+            if not self.fast and cut.travel > 2 * TRAVEL_RANGE[1]:
                 planned = count = min(count, adapted_count(count, cut.travel, pending.size))
                 cut = self._first(state, count)
-            planned = round(math.sqrt(planned * adapted_count(count, cut.travel, pending.size)))
+            better = adapted_count(count, cut.travel, pending.size, self.stretch)
+            planned = round(math.sqrt(planned * better))
         return cut, replace(self._after(state, cut, count), count=planned)
 
     def remainder(self, state: WindowState, until: float) -> Cut | None:
@@ -253,11 +251,11 @@ class WindowCutter(nn.Module):
         return Cut(replace(whole.window, events=events), whole.clock, start, until)
 
     def _count(self, state: WindowState) -> int:
-        return self.count or state.count or usual_count(state.waiting().size)
+        return self.count or state.count or self.stretch * usual_count(state.waiting().size)
 
-    def _first(self, state: WindowState, count: int) -> Cut:
+    def _first(self, state: WindowState, count: int, again: bool = False) -> Cut:
         events = state.waiting().select(slice(count))
-        return self._explain(state, events, state.start, float(events.t[-1]))
+        return self._explain(state, events, state.start, float(events.t[-1]), again)
 
     @staticmethod
     def _after(state: WindowState, cut: Cut, count: int) -> WindowState:
@@ -268,7 +266,9 @@ class WindowCutter(nn.Module):
             pace = max(cut.travel, 1.0) / count
         return replace(state, pending=rest, recent=recent, start=cut.end, pace=pace)
 
-    def _explain(self, state: WindowState, events: Events, start: float, end: float) -> Cut:
+    def _explain(
+        self, state: WindowState, events: Events, start: float, end: float, again: bool = False
+    ) -> Cut:
         cleaned = self.filter(spanning(events, start, end).batched())
         even, clock = on_event_clock(events, start, end)
         retimed = cleaned.replace(t=even.t.unsqueeze(0))
@@ -278,11 +278,11 @@ class WindowCutter(nn.Module):
             # Motion fitted in true time runs on through a pause, however confident it is.
             if (even.t - events.t).abs().max() > _UNEVEN * (end - start):
                 ways = [(retimed, clock)]
-            elif self.retry:
+            elif not self.fast:
                 ways.append((retimed, clock))
         cuts = []
         for timed, own_clock in ways:
-            cut = Cut(self.reconstructor.window(timed), own_clock, start, end)
+            cut = Cut(self._with_motion(timed, again or bool(cuts)), own_clock, start, end)
             # A frame's readout or a flash sweeps the sensor like very fast motion, with few events.
             plausible = max(_PACE_JUMP * state.pace * len(events), TRAVEL_RANGE[1])
             cuts.append(cut.without_motion() if estimated and cut.travel > plausible else cut)
@@ -292,3 +292,13 @@ class WindowCutter(nn.Module):
         if best.confidence > UNTRUSTED:
             return best
         return Cut(replace(best.window, events=retimed), clock, start, end)
+
+    def _with_motion(self, events: Events, again: bool) -> Window:
+        source = self.reconstructor.motion
+        if not isinstance(source, MotionEstimator):
+            return self.reconstructor.window(events)
+        if again and source.model == "auto":  # Dense flow has had its chance, and is slow.
+            source = MotionEstimator("global", time_varying=source.time_varying, fast=source.fast)
+        stride = max(1, events.t.shape[1] // usual_count(events.size)) if self.fast else 1
+        some = events.select(slice(None, None, stride)).replace(span=events.span)
+        return self.reconstructor.window(events, source(some))

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from evinv.pipelines import Frame
 
 # Work is shared out and accounted for in parts of at least this many frames.
+# Plain torch is done with this many events before the fused kernels would have compiled.
+_SHORT_RECORDING = 200_000
 _PART_FRAMES = 8
 _WRITES_AHEAD = 8
 
@@ -63,6 +65,7 @@ class Execution(NamedTuple):
     batch_size: int
     threads: int | None
     overwrite: bool
+    is_single: bool  # Whether the run has just one recording.
 
 
 class Opened(NamedTuple):
@@ -155,6 +158,10 @@ class Worker:
         self._progress.started(name, len(indices), notes)
         pixels = math.prod(recording.size) * self._request.settings.scale**2
         stack.enter_context(cpu_threads(self._execution.threads, pixels))
+        if self._execution.is_single and len(recording) <= _SHORT_RECORDING:
+            from evinv import kernels
+
+            stack.enter_context(kernels.disabled())
         stack.enter_context(recording.reading_ahead())
         pictures = zip(indices, self._pictures(recording, [times[i] for i in indices]), strict=True)
         # Whatever is wrong with the request shows in the first frame, before anything is lost.
