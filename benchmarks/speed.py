@@ -32,7 +32,6 @@ from evinv.evaluation.tables import Cell, Table
 from evinv.iwe import image_of_warped_events, splat, warp_events
 from evinv.motion import MotionEstimator
 from evinv.pipelines import RecordingReconstructor
-from evinv.priors import Tikhonov
 from evinv.priors.drunet import DRUNet
 from evinv.settings import Settings
 from evinv.solvers import ConjugateGradient
@@ -173,22 +172,27 @@ class Bench:
 
     def launches(self) -> Table:
         """Counted on plain torch, which is what a GPU runs."""
-        fixed = {"tikhonov": Tikhonov(solver=ConjugateGradient(iterations=10))}
         calls: dict[str, Callable[[evinv.Events, torch.Tensor], object]] = {}
         for prior in self.options.priors:
             calls[prior] = evinv.Reconstructor(prior).to(self.device)
-            model = evinv.Reconstructor(fixed.get(prior, prior), validate=False)
+            model = evinv.Reconstructor(prior, validate=False)
+            if isinstance(model.prior.solver, ConjugateGradient):
+                model.prior.solver = ConjugateGradient(iterations=10)
             calls[f"{prior}, fixed iterations, validate=False"] = model.to(self.device)
-        calls["motion"] = lambda events, flow: MotionEstimator()(events)
+        for name, estimator in (
+            ("motion", MotionEstimator()),
+            ("global motion, adaptive=False", MotionEstimator("global", adaptive=False)),
+        ):
+            calls[name] = lambda events, flow, estimator=estimator: estimator(events)
         rows = []
         for name, call in calls.items():
-            packets = (self.packet.repeated(1), self.packet.repeated(4))
+            packets = [self.packet.repeated(count) for count in (1, 2, 8)]
             counts = [
                 launches_and_synchronisations(partial(call, p.events, p.flow)) for p in packets
             ]
-            rows.append([name, *(str(n) for pair in zip(*counts, strict=True) for n in pair)])
-        header = ["work", "launches", "in a batch of 4", "synchronisations", "in a batch of 4"]
-        return table("Operator launches and host synchronisations", header, rows)
+            rows.append([name, *(" / ".join(map(str, each)) for each in zip(*counts, strict=True))])
+        header = ["work", "launches", "host synchronisations"]
+        return table("Plain torch operators, for batches of 1 / 2 / 8", header, rows)
 
     def bandwidth(self) -> Table:
         """Bytes that a kernel must touch, over its time, beside a plain copy's."""
@@ -291,11 +295,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     def origin(path: Path | None) -> str:
         return "simulated" if path is None else f"`{'/'.join(path.resolve().parts[-2:])}`"
 
+    chosen = "" if options.only == GROUPS + EXTRAS else f" --only {' '.join(options.only)}"
     (height, width), (title, _, method) = bench.source.events.size, __doc__.partition("\n")
     page = [
         f"# {title.rstrip('.')}\n",
         f"{method.strip()}\n",
-        f"Made by `python benchmarks/speed.py` on {describe_hardware(options.device)}, in "
+        f"Made by `python benchmarks/speed.py{chosen}` on {describe_hardware(options.device)}, in "
         f"{options.repeats} rounds. The packet ({origin(options.packet)}) has "
         f"{len(bench.source.events)} events at {width}x{height}. The video "
         f"({origin(options.video)}) has {EVENTS} for each frame.\n",

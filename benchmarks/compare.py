@@ -1,0 +1,164 @@
+"""evinv beside FireNet, FireNet+ and PIE-Net on real scenes.
+
+Every method runs on whole recordings with one set of defaults, and is scored by the stretch
+protocol. `eq.` is after histogram equalisation. The networks use their published weights, and take
+a step for every 0.35 events per pixel from the start of the recording. The `ecd` packets hold only
+20-30k events, so the networks start cold there, which understates them.
+
+The trained weights of E2VID, ECNN and BTEB were not at hand, so they have no row.
+"""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from _scenes import CREDIT, RESULTS, ffdnet_path, gallery, load_clip, save_figure
+from tqdm import tqdm
+
+from evinv.evaluation import LPIPS, Clip, Protocol, Results, run_benchmark, write_report
+from evinv.evaluation.networks import NETWORKS
+from evinv.evaluation.results import FrameScore, Sample
+from evinv.evaluation.tables import Cell, Table, method_table
+from evinv.settings import Settings
+
+METRICS = ("mse", "ssim", "lpips", "eq_mse", "eq_ssim", "eq_lpips", "flicker")
+TITLES = {
+    "tikhonov": "evinv tikhonov",
+    "tv": "evinv tv",
+    "beltrami": "evinv beltrami",
+    "cnn": "evinv cnn",
+    "ffdnet": "evinv FFDNet plug-and-play",
+    "causal": "evinv default, causal",
+    "fast": "evinv fast",
+    "paper": "evinv tv, paper preset",
+    "firenet": "FireNet",
+    "firenet+": "FireNet+",
+    "pie-net": "PIE-Net",
+}
+PICTURED = [TITLES[name] for name in ("paper", "tikhonov", "tv", "cnn", "causal")]
+COMMAND = "python benchmarks/compare.py --scenes SCENES --weights WEIGHTS"
+
+
+def our_methods() -> dict[str, Settings]:
+    methods = {name: Settings(name) for name in ("tikhonov", "tv", "beltrami", "cnn")}
+    if path := ffdnet_path():
+        methods["ffdnet"] = Settings(denoiser=str(path))
+    return methods | {
+        "causal": Settings(mode="causal"),
+        "fast": Settings(fast=True),
+        "paper": Settings("tv", preset="paper"),
+    }
+
+
+def load_network(name: str, weights: Path) -> torch.nn.Module:
+    if name == "pie-net":
+        import pie_net  # pip install --no-deps event-pienet
+
+        return pie_net.load_model(pretrained=True, device="cpu")
+    return NETWORKS[name].load(weights / f"{name.replace('+', '_plus')}.pth")
+
+
+def score(name: str, clips: Sequence[Clip], lpips: LPIPS, options: argparse.Namespace) -> Results:
+    """One row's results, from the cache unless they are to be computed again."""
+    ours, path = our_methods(), options.cache and options.cache / f"{name}.pt"
+    if path and path.exists() and name not in (ours if options.only is None else options.only):
+        with torch.serialization.safe_globals([Results, Protocol, FrameScore, Sample]):
+            results = torch.load(path, weights_only=True)
+        if results.recordings == [clip.name for clip in clips]:
+            return results
+    methods = {TITLES[name]: ours.get(name) or load_network(name, options.weights)}
+    with tqdm(desc=name, total=sum(len(clip.times) for clip in clips), disable=None) as bar:
+        results = run_benchmark(
+            clips, methods, lpips=lpips, device=options.device, progress=bar.update
+        )
+    if results.failures:
+        raise SystemExit("\n".join(results.failures))
+    if path:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        torch.save(results, path)
+    return results
+
+
+def merge(parts: Sequence[Results]) -> Results:
+    merged = parts[0]
+    for part in parts[1:]:
+        merged.methods += part.methods
+        merged.scores += part.scores
+        for sample, same in zip(merged.samples, part.samples, strict=True):
+            sample.images |= same.images
+    return merged
+
+
+def group_tables(results: Results) -> list[Table]:
+    tables = []
+    for group in dict.fromkeys(name.partition("_")[0] for name in results.recordings):
+        scores = [score for score in results.scores if score.recording.startswith(group)]
+        summaries = replace(results, scores=scores).overall()
+        tables.append(method_table(group, summaries, METRICS, timed=False))
+    return tables
+
+
+def scene_table(results: Results) -> Table:
+    sequences = results.by_sequence()
+    rows = [
+        [Cell(method)]
+        + [
+            Cell(" / ".join(f"{row[method].metrics[name]:.3f}" for name in METRICS[:3]))
+            for row in sequences.values()
+        ]
+        for method in results.methods
+    ]
+    return Table("Each scene: MSE / SSIM / LPIPS", ["method", *sequences], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--scenes", type=Path, required=True)
+    parser.add_argument(
+        "--weights",
+        type=Path,
+        required=True,
+        help="a folder with firenet.pth, firenet_plus.pth and alexnet_features.pth",
+    )
+    parser.add_argument("--cache", type=Path, help="keeps each row; the networks' are reused")
+    parser.add_argument("--only", nargs="*", choices=TITLES, help="reuse all cached rows but these")
+    parser.add_argument("--report", type=Path, help="a folder for the full report, with HTML")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("-o", "--output", type=Path, default=RESULTS)
+    options = parser.parse_args()
+
+    clips = [load_clip(scene) for scene in sorted(options.scenes.glob("*/"))]
+    lpips = LPIPS(options.weights / "alexnet_features.pth")
+    names = [name for name in TITLES if name != "ffdnet" or ffdnet_path()]
+    results = merge([score(name, clips, lpips, options) for name in names])
+    if options.report:
+        write_report(results, options.report, overwrite=True)
+
+    last_samples = {sample.recording.partition("_")[0]: sample for sample in results.samples}
+    pictures = {
+        sample.recording: {name: sample.images[name][None, None] / 255 for name in PICTURED}
+        for sample in last_samples.values()
+    }
+    tables = [table.markdown() for table in group_tables(results)]
+    title, _, method = __doc__.partition("\n")
+    page = [
+        f"# {title.rstrip('.')}\n",
+        f"{method.strip()}\n",
+        f"Made by `{COMMAND}`. evinv's default prior is `{Settings().effective_prior}`.\n",
+        *tables,
+        scene_table(results).markdown(),
+        "![One frame of each group](compare.png)\n",
+        f"{CREDIT} `shake` is the camerashake recording of Pan et al. (2019).\n",
+    ]
+    options.output.mkdir(parents=True, exist_ok=True)
+    save_figure(gallery(pictures), options.output / "compare.png")
+    (options.output / "compare.md").write_text("\n".join(page), "utf-8")
+    print(*tables, sep="\n")
+
+
+if __name__ == "__main__":
+    main()

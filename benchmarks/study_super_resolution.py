@@ -1,0 +1,76 @@
+"""Super-resolution.
+
+No real scene has a finer reference, so the scores come from simulation: two dead-leaves pictures in
+translation and rotation, a sensor with realistic faults, and motion estimated from the events. Each
+reconstruction is compared with bicubic upsampling of the one at the sensor's own resolution.
+Scores are of log brightness with gain and offset fitted, so that no tone curve enters, inside a
+border of 4 sensor pixels. The picture shows the middle of each scene.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from _scenes import Study, gallery, score_table
+from torch.nn.functional import interpolate
+
+import evinv
+from evinv.evaluation import Protocol, stretch
+from evinv.motion import MotionEstimator
+from evinv.simulate import Sensor, example
+
+SCALES = (2, 4)
+PRIORS = ("tv", "cnn")
+
+
+def middle(image: torch.Tensor) -> torch.Tensor:
+    height, width = image.shape[2:]
+    return image[..., height // 3 : 2 * height // 3, width // 3 : 2 * width // 3]
+
+
+def fitted(estimate: torch.Tensor, truth: torch.Tensor) -> torch.Tensor:
+    """Each estimate with the gain and offset that bring it closest to the truth."""
+    each = {"dim": (2, 3), "keepdim": True}
+    centred = estimate - estimate.mean(**each)
+    gain = (centred * truth).sum(**each) / centred.square().sum(**each)
+    return gain * centred + truth.mean(**each)
+
+
+@torch.no_grad()
+def main(arguments: Sequence[str] | None = None) -> None:
+    study = Study(__file__, __doc__, arguments)
+    simulations = [
+        example(motion, duration=0.2, sensor=Sensor.realistic(), seed=seed, density=max(SCALES))
+        for seed, motion in enumerate(("translation", "rotation"))
+    ]
+    events = evinv.Events.stack([simulation.events for simulation in simulations])
+    motion = MotionEstimator()(events)
+    coarse = {prior: evinv.Reconstructor(prior)(events, motion).log_brightness for prior in PRIORS}
+    tables = []
+    for scale in SCALES:
+        truth = torch.cat([simulation.log_brightness(scale=scale) for simulation in simulations])
+        protocol, rows = Protocol("inner", border=4 * scale), {}
+        truth = stretch(protocol.normalise(truth), percent=0)
+        for prior in PRIORS:
+            fine = evinv.Reconstructor(prior, scale=scale)(events, motion).log_brightness
+            bicubic = interpolate(coarse[prior], scale_factor=scale, mode="bicubic")
+            for label, image in (("bicubic", bicubic), ("super-resolved", fine)):
+                image = fitted(protocol.normalise(image), truth).clamp(0, 1)
+                scores = protocol.measure(image, truth, study.lpips)
+                wanted = ("psnr", *study.metrics[1:])
+                rows[f"{prior}, {label}"] = {name: float(scores[name].mean()) for name in wanted}
+        tables.append(score_table(f"{scale}x", "method", rows))
+    cases = study.cases()
+    pictures = {
+        case.name: {
+            f"cnn {scale}x": middle(
+                evinv.Reconstructor("cnn", scale=scale)(case.events, case.motion).image
+            )
+            for scale in (1, *SCALES)
+        }
+        for case in {case.group: case for case in reversed(cases)}.values()
+    }
+    study.write(tables, gallery(pictures, side=3.2))
+
+
+if __name__ == "__main__":
+    main()
