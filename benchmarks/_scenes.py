@@ -147,6 +147,14 @@ class Study:
         (self.options.output / f"{self.name}.md").write_text("\n".join(parts), "utf-8")
 
 
+def fitted(estimate: Tensor, truth: Tensor) -> Tensor:
+    """Each estimate with the gain and offset that bring it closest to the truth."""
+    each = {"dim": (2, 3), "keepdim": True}
+    centred = estimate - estimate.mean(**each)
+    gain = (centred * truth).sum(**each) / centred.square().sum(**each)
+    return gain * centred + truth.mean(**each)
+
+
 def score_table(title: str, first: str, rows: Mapping[str, Mapping[str, float]]) -> Table:
     """Rows of scores whose keys end in a metric's name."""
     columns = {first: [Cell(name) for name in rows]}
@@ -158,14 +166,14 @@ def score_table(title: str, first: str, rows: Mapping[str, Mapping[str, float]])
 
 
 def gallery(rows: Mapping[str, Mapping[str, Tensor]], side: float = 1.9) -> Figure:
-    """A grid of ``(1, 1, H, W)`` images in [0, 1], with the keys as labels."""
+    """A grid of ``(1, C, H, W)`` images in [0, 1], with the keys as labels."""
     count = len(next(iter(rows.values())))
     figure = Figure((side * count + 0.3, 0.76 * side * len(rows) + 0.3), layout="compressed")
     grid = figure.subplots(len(rows), count, squeeze=False)
     for panels, (label, images) in zip(grid, rows.items(), strict=True):
         panels[0].set_ylabel(label, fontsize=8)
         for panel, (title, image) in zip(panels, images.items(), strict=True):
-            panel.imshow(image[0, 0].numpy(), cmap="gray", vmin=0, vmax=1)
+            panel.imshow(image[0].movedim(0, 2).numpy(), cmap="gray", vmin=0, vmax=1)
             panel.set(xticks=[], yticks=[], frame_on=False)
             if panels[0] is grid[0, 0]:
                 panel.set_title(title, fontsize=9)

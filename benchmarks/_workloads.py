@@ -66,6 +66,11 @@ def load_packet(path: Path | None) -> Packet:
     return Packet(events, MotionEstimator()(events).flow)
 
 
+def shaken_events(seconds: float) -> evinv.Events:
+    """A simulated shaking camera, whose path repeats every second."""
+    return example("shake", SIZE, duration=seconds, speed=80, sensor=_SENSOR, density=1).events
+
+
 def load_video(path: Path | None, scratch: Path) -> tuple[evinv.Recording, list[float]]:
     """A recording of 30k events for each frame, and the frames' times.
 
@@ -73,8 +78,7 @@ def load_video(path: Path | None, scratch: Path) -> tuple[evinv.Recording, list[
     """
     count = VIDEO_FRAMES * EVENTS
     if path is None:
-        simulation = example("shake", SIZE, duration=2, speed=80, sensor=_SENSOR, density=1)
-        events = simulation.events.select(slice(count))
+        events = shaken_events(2.0).select(slice(count))
     else:
         events = evinv.open_recording(path).read_count(0, count)
     columns = {name: getattr(events, name).numpy().astype(np.int16) for name in "xyp"}

@@ -22,6 +22,7 @@ CORRECTIONS = {
     "mean_pull": "the pull to the mean",
     "time_in_view": "time in view",
     "slow": "less weight on slow pixels",
+    "lag": "making up for the events' lag",
 }
 
 

@@ -10,7 +10,7 @@ border of 4 sensor pixels. The picture shows the middle of each scene.
 from collections.abc import Sequence
 
 import torch
-from _scenes import Study, gallery, score_table
+from _scenes import Study, fitted, gallery, score_table
 from torch.nn.functional import interpolate
 
 import evinv
@@ -25,14 +25,6 @@ PRIORS = ("tv", "cnn")
 def middle(image: torch.Tensor) -> torch.Tensor:
     height, width = image.shape[2:]
     return image[..., height // 3 : 2 * height // 3, width // 3 : 2 * width // 3]
-
-
-def fitted(estimate: torch.Tensor, truth: torch.Tensor) -> torch.Tensor:
-    """Each estimate with the gain and offset that bring it closest to the truth."""
-    each = {"dim": (2, 3), "keepdim": True}
-    centred = estimate - estimate.mean(**each)
-    gain = (centred * truth).sum(**each) / centred.square().sum(**each)
-    return gain * centred + truth.mean(**each)
 
 
 @torch.no_grad()

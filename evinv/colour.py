@@ -35,7 +35,8 @@ def bayer_weights(size: tuple[int, int], pattern: str, like: Tensor) -> Tensor:
             [0., 2., 2., 0.],
             [0., 0., 0., 4.]])
     """
-    return _weights_at(*pixel_grid(size, like).unbind(1), pattern)[0]
+    x, y = pixel_grid(size, like).unbind(1)
+    return _weights_at(x, y, pattern)[0]
 
 
 def split_colours(events: Events, pattern: str) -> Events:

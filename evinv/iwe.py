@@ -142,7 +142,7 @@ def warp_events(
         elapsed = (events.t - events.reference_time(t_ref).unsqueeze(1)).to(dtype)
         if events.valid is not None:
             elapsed = torch.where(events.valid, elapsed, 0)
-        if kernels.applies(events.x, *fields) and not elapsed.requires_grad:
+        if kernels.applies(events.x, *fields):
             from evinv.kernels.warping import Warp as FusedWarp
 
             x, y = FusedWarp.apply(events.x, events.y, elapsed, flow, acceleration).unbind(1)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first call. Kernels are serial, release the GIL, and cannot allocate."""
-    options = {
+    options: dict[str, Any] = {
         "nogil": True,
         "fastmath": {"contract", "reassoc", "nsz"},
         "error_model": "numpy",

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from evinv._tensors import check_shape
+from evinv._tensors import check_shape, dot
 from evinv.kernels._jit import array, kernel
 
 _QUARTER = np.float32(0.25)
@@ -100,9 +100,8 @@ class _Normal(torch.autograd.Function):
         if ctx.needs_input_grad[2]:
             gradients[2] = (x * upstream).sum_to_size(diagonal.shape)
         if ctx.needs_input_grad[3]:
-            gradients[3] = sum(
-                (x.diff(dim=dim) * upstream.diff(dim=dim)).sum((1, 2, 3)) for dim in (2, 3)
-            )
+            down, across = (dot(x.diff(dim=dim), upstream.diff(dim=dim)) for dim in (2, 3))
+            gradients[3] = (down + across).flatten()
         return tuple(gradients)
 
 

@@ -15,11 +15,11 @@ _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
 
 
 @kernel
-def _cell(position: float, length: int) -> tuple[int, int, float]:
+def _cell(position: Any, length: Any) -> tuple[Any, Any, Any]:
     """The two samples around a position that is held inside ``length``, and the second's weight."""
     inside = min(position if position > 0 else _ZERO, np.float32(length - 1))
     first = np.int32(inside)  # Signed conversions are single instructions.
-    return np.uintp(first), np.uintp(min(first + 1, length - 1)), inside - np.float32(first)
+    return np.uintp(first), np.uintp(first + (first < length - 1)), inside - np.float32(first)
 
 
 @kernel
@@ -46,7 +46,7 @@ def _displace(
 @kernel
 def _displace_backward(
     x: np.ndarray, y: np.ndarray, elapsed: np.ndarray, field: np.ndarray, factor: float,
-    power: int, upstream: np.ndarray, to_field: np.ndarray, to_position: np.ndarray,
+    power: int, upstream: np.ndarray, to_field: np.ndarray, to_event: np.ndarray,
 ) -> None:  # fmt: skip
     _, height, width = field.shape
     for n in range(len(x)):
@@ -62,10 +62,12 @@ def _displace_backward(
             across = field[c, top, right] - field[c, top, left]
             down = field[c, bottom, left] - field[c, top, left]
             twist = field[c, bottom, right] - field[c, bottom, left] - across
+            value = field[c, top, left] + s * across + t * (down + s * twist)
+            to_event[2, n] -= upstream[c, n] * value * (_ONE if power == 1 else elapsed[n])
             if x[n] > 0:
-                to_position[0, n] += pull * (across + t * twist)
+                to_event[0, n] += pull * (across + t * twist)
             if y[n] > 0:
-                to_position[1, n] += pull * (down + s * twist)
+                to_event[1, n] += pull * (down + s * twist)
 
 
 @kernel
@@ -141,7 +143,7 @@ def _terms(inputs: tuple[Tensor | None, ...], sample: int) -> list[tuple[Any, ..
 
 
 class Warp(torch.autograd.Function):
-    """``(x, y, elapsed, flow, acceleration)`` to ``(B, 2, N)`` positions. Time gets no gradient."""
+    """``(x, y, elapsed, flow, acceleration)`` to ``(B, 2, N)`` positions."""
 
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> Tensor:
@@ -156,12 +158,12 @@ class Warp(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         inputs = ctx.saved_tensors
-        to_position = upstream.clone(memory_format=torch.contiguous_format)
-        to_fields = [None if v is None else v.new_zeros(v.shape) for v in inputs[3:]]
+        to_event = torch.cat([upstream, torch.zeros_like(upstream[:, :1])], 1).contiguous()
+        to_fields: list[Any] = [None if v is None else v.new_zeros(v.shape) for v in inputs[3:]]
         for sample, own in enumerate(array(upstream)):
             for term, to_field in zip(_terms(inputs, sample), to_fields, strict=False):
-                _displace_backward(*term, own, array(to_field[sample]), array(to_position[sample]))
-        return to_position[:, 0], to_position[:, 1], None, *to_fields
+                _displace_backward(*term, own, array(to_field[sample]), array(to_event[sample]))
+        return *to_event.unbind(1), *to_fields
 
 
 class Splat(torch.autograd.Function):

@@ -27,6 +27,8 @@ class Formulation:
         time_in_view: Normalise each pixel by the time for which the sensor saw it.
         slow: The displacement in pixels at which an equation has half its weight, so that
             nearly still pixels cannot amplify noise. At 0, all equations count alike.
+        lag: Pixels by which events trail the scene along the flow, since a pixel fires only
+            once a whole threshold has passed.
         threshold: The contrast threshold, unless one is given. The paper counts events.
         weight: Replaces the default weight of the Tikhonov, TV and Beltrami priors.
     """
@@ -38,6 +40,7 @@ class Formulation:
     mean_pull: float = 3e-4
     time_in_view: bool = True
     slow: float = 0.5
+    lag: float = 0.25
     threshold: float = 0.3
     weight: float | None = None
 
@@ -72,6 +75,7 @@ PRESETS = {
         mean_pull=0.0,
         time_in_view=False,
         slow=0.0,
+        lag=0.0,
         threshold=1.0,
         weight=0.04,
     ),

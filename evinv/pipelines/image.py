@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
@@ -22,15 +21,13 @@ from evinv.display import tone_map
 from evinv.errors import InputError
 from evinv.events import Events
 from evinv.iwe import balanced_thresholds, blur, polarity_counts, upsample
+from evinv.motion import Motion, MotionEstimator
 from evinv.pipelines.diagnosis import diagnose
 from evinv.pipelines.formulation import Formulation, find_preset
 from evinv.pipelines.measurement import Measurement, measure
 from evinv.priors import Prior
 from evinv.settings import BAYER_PATTERNS, MAX_SCALE
 from evinv.solvers import DataTerm, LinearSolve
-
-if TYPE_CHECKING:
-    from evinv.motion import Motion
 
 __all__ = ["Reconstruction", "Reconstructor", "Window"]
 
@@ -119,8 +116,6 @@ class Reconstructor(nn.Module):
         self.channels = 3 if bayer else 1
         self.layout = check_choice("layout", layout, ("stencil", "csr", "coo"))
         if isinstance(motion, str):
-            from evinv.motion import MotionEstimator
-
             motion = MotionEstimator(motion, adaptive=validate)
         self.motion = motion
         threshold = self.formulation.threshold if threshold is None else threshold
@@ -231,15 +226,16 @@ class Reconstructor(nn.Module):
         check_choice("flow_kind", flow_kind, ("velocity", "displacement"))
         events = events.batched()
         events = events.replace(span=torch.stack(events.window(), 1))  # Found once, not per stage.
-        if flow is None:
-            flow = self.motion(events) if t_ref is None else self.motion(events, t_ref)
+        given = flow
+        if given is None:
+            given = self.motion(events) if t_ref is None else self.motion(events, t_ref)
         acceleration = confidence = None
         stated_at = t_ref
-        if isinstance(flow, Tensor):
-            flow = flow.unsqueeze(0) if flow.ndim == 3 else flow
-        elif hasattr(flow, "acceleration"):
-            stated_at, t_ref = flow.t_ref, flow.t_ref if t_ref is None else t_ref
-            flow, acceleration, confidence = flow.flow, flow.acceleration, flow.confidence
+        if isinstance(given, Motion):
+            stated_at, t_ref = given.t_ref, given.t_ref if t_ref is None else t_ref
+            flow, acceleration, confidence = given.flow, given.acceleration, given.confidence
+        else:
+            flow = given.unsqueeze(0) if isinstance(given, Tensor) and given.ndim == 3 else given
         check_shape("flow", flow, events.batch_size, 2, *events.size)
         if flow.device != events.device:
             raise InputError(f"events are on {events.device}, but flow is on {flow.device}")
@@ -260,17 +256,30 @@ class Reconstructor(nn.Module):
 
     def measure(self, window: Window, threshold: Tensor | None = None) -> Measurement:
         """The IWE and the displacement that it is divided by, one row per packet and colour."""
-        events, sensitive = window.events, None
-        fields = [window.flow, window.acceleration, window.t_ref]
-        with full_precision(window.flow):
+        events, flow, acceleration = window.events, window.flow, window.acceleration
+        t_ref, sensitive = window.t_ref, None
+        with full_precision(flow):
             threshold = self.event_thresholds(window, threshold)
             if self.bayer:
-                sensitive = bayer_weights(events.size, self.bayer, window.flow)
-                sensitive = sensitive.repeat(events.batch_size, 1, 1)
-                threshold = threshold.expand(events.batch_size, 2).repeat_interleave(3, 0)
-                fields = [None if v is None else v.repeat_interleave(3, 0) for v in fields]
+                sensitive = bayer_weights(events.size, self.bayer, flow).repeat(len(flow), 1, 1)
+                threshold = self.per_colour(threshold.expand(len(flow), 2))
+                flow, t_ref = self.per_colour(flow), self.per_colour(t_ref)
+                acceleration = None if acceleration is None else self.per_colour(acceleration)
                 events = split_colours(events, self.bayer)
-            return measure(events, *fields, threshold, self.formulation, self.scale, sensitive)
+            return measure(
+                events,
+                flow,
+                acceleration,
+                t_ref,
+                threshold,
+                self.formulation,
+                self.scale,
+                sensitive,
+            )
+
+    def per_colour(self, rows: Tensor) -> Tensor:
+        """One row per packet and colour, from one per packet."""
+        return rows.repeat_interleave(3, 0) if self.bayer else rows
 
     def join_colours(self, rows: Tensor) -> Tensor:
         """Log brightness ``(B, C, H, W)`` from one row per packet and colour."""

@@ -87,6 +87,16 @@ def coverage(travel: Tensor, lead: Tensor, sensitive: Tensor, scale: int, sigma:
     return blur(total, sigma)
 
 
+def _delay(flow: Tensor, duration: Tensor, lag: float) -> Tensor:
+    """``(B,)`` seconds in which the moving parts of the scene cover ``lag`` pixels.
+
+    It falls to zero with the travel, below about a pixel.
+    """
+    squared = squared_length(flow[..., ::4, ::4] * duration.to(flow.dtype).view(-1, 1, 1, 1))
+    travel_squared = squared.square().sum((1, 2, 3)) / (squared.sum((1, 2, 3)) + STILL**2)
+    return duration * (lag * (travel_squared + STILL**2).sqrt() / (travel_squared + 1))
+
+
 def measure(
     events: Events,
     flow: Tensor,
@@ -100,10 +110,11 @@ def measure(
     """Warp a batch of events to ``t_ref``. ``sensitive`` is as for :func:`coverage`."""
     pitch = scale if sensitive is None else 2 * scale
     sigma = formulation.blur * (1 if pitch == 1 else _FINE_BLUR * pitch)
-    iwe = image_of_warped_events(
-        events, flow, t_ref, acceleration, threshold=threshold, sigma=sigma, scale=scale
-    )
     start, end = events.window()
+    warp_time = t_ref + _delay(flow, end - start, formulation.lag) if formulation.lag else t_ref
+    iwe = image_of_warped_events(
+        events, flow, warp_time, acceleration, threshold=threshold, sigma=sigma, scale=scale
+    )
     before, after = (
         seconds.to(flow.dtype).reshape(-1, 1, 1, 1) for seconds in (t_ref - start, end - t_ref)
     )

@@ -185,9 +185,7 @@ class Tracker(nn.Module):
         return _column((target - source) / (end - start).clamp(min=1e-12), step.observed)
 
     def _each(self, values: Tensor) -> Tensor:
-        """One row per packet and colour, from one per packet."""
-        channels = self.reconstructor.channels
-        return values if channels == 1 else values.repeat_interleave(channels, 0)
+        return self.reconstructor.per_colour(values)
 
     def _grey(self, values: Tensor) -> Tensor:
         channels = self.reconstructor.channels

@@ -15,6 +15,7 @@ from evinv.display import tone_levels, tone_map
 from evinv.errors import InputError
 from evinv.events import Events
 from evinv.iwe import polarity_counts
+from evinv.motion import MotionEstimator
 from evinv.pipelines.frame import Frame
 from evinv.pipelines.image import Reconstructor
 from evinv.pipelines.tracking import TRUSTED, UNTRUSTED, Step, Tracker
@@ -102,8 +103,6 @@ class VideoReconstructor(nn.Module):
         if look_ahead < 0 or batch_size < 1:
             raise InputError("look_ahead must not be negative, and batch_size must be positive")
         if reconstructor is None:
-            from evinv.motion import MotionEstimator
-
             reconstructor = Reconstructor(motion=MotionEstimator(time_varying=not fast, fast=fast))
         self.tracker = Tracker(reconstructor, align=not fast)
         self.cutter = WindowCutter(reconstructor, window_events, window_seconds, filter_noise, fast)
@@ -242,6 +241,7 @@ class VideoReconstructor(nn.Module):
         step, inside = tracked.step, min(max(time, tracked.start), tracked.end)
         local = step.window.t_ref.new_full((1,), tracked.clock(inside))
         share = (inside - tracked.start) / max(tracked.end - tracked.start, 1e-12)
+        belief: Tensor | None
         if self.look_ahead:
             belief = self.tracker.belief_at(step, local, future)
         else:

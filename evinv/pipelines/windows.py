@@ -280,7 +280,7 @@ class WindowCutter(nn.Module):
                 ways = [(retimed, clock)]
             elif not self.fast:
                 ways.append((retimed, clock))
-        cuts = []
+        cuts: list[Cut] = []
         for timed, own_clock in ways:
             cut = Cut(self._with_motion(timed, again or bool(cuts)), own_clock, start, end)
             # A frame's readout or a flash sweeps the sensor like very fast motion, with few events.

@@ -26,9 +26,9 @@ if TYPE_CHECKING:
 
     from evinv.pipelines import Frame
 
-# Work is shared out and accounted for in parts of at least this many frames.
 # Plain torch is done with this many events before the fused kernels would have compiled.
 _SHORT_RECORDING = 200_000
+# Work is shared out and accounted for in parts of at least this many frames.
 _PART_FRAMES = 8
 _WRITES_AHEAD = 8
 

@@ -57,9 +57,12 @@ class _Implicit(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, solution: Tensor, solve: LinearMap) -> Tensor:
-        ctx.solve = solve
+    def forward(residual: Tensor, solution: Tensor, solve: LinearMap) -> Tensor:
         return solution.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.solve = inputs[2]
 
     @staticmethod
     @once_differentiable

@@ -95,13 +95,12 @@ def test_conjugate_gradient_steps(batch, height, width):
 def test_image_of_warped_events(accelerating, batch, height, width):
     t = torch.rand(batch, 60, dtype=torch.float64)
 
-    def image(x, y, weight, flow):
+    def image(x, y, weight, flow, t_ref):
         events = Events(t, x, y, t > 0.4, (height, width), weight=weight, valid=t < 0.9)
         return iwe.image_of_warped_events(
-            events, flow, None, -flow if accelerating else None, scale=2
+            events, flow, t_ref, -flow if accelerating else None, scale=2
         )
 
     x, y, weight = torch.rand(3, batch, 60)
     inputs = (x * width - 0.5, y * height - 0.5, weight, 3 * torch.randn(batch, 2, height, width))
-    assert_twins(image, *inputs)
-    assert_twins(image, *inputs, gradients=False)
+    assert_twins(image, *inputs, torch.rand(batch))

@@ -6,6 +6,7 @@ from torch.nn.functional import interpolate
 
 from evinv import Events, EvinvWarning, InputError, LaplacianReconstructor, Reconstructor
 from evinv.evaluation import ssim
+from evinv.iwe import ImageOfWarpedEvents
 from evinv.operators import Laplacian
 from evinv.priors import Tikhonov, TotalVariation
 from evinv.settings import BAYER_PATTERNS, PRIORS
@@ -187,8 +188,6 @@ def test_flow_as_displacement_and_iwe_input(scene):
     expected = model(scene.events, scene.flow())
     given = model(scene.events, scene.flow() * 0.1, flow_kind="displacement")
     torch.testing.assert_close(given.image, expected.image, atol=1e-3, rtol=0)
-    from evinv.iwe import ImageOfWarpedEvents
-
     counts = ImageOfWarpedEvents(sigma=0)(scene.events, scene.flow())
     assert correlation(model.from_iwe(counts, scene.flow() * 0.1).image, expected.image) > 0.9
 
@@ -239,6 +238,18 @@ def test_colour_channels_land_in_their_places(pattern):
     assert correlation(*redness) > 0.5
     means = result.log_brightness.exp().mean((2, 3))
     assert means.max() / means.min() < 1.001
+
+
+def test_colour_beats_bicubic_upsampling_of_each_channel():
+    simulation = example(size=(64, 80), duration=0.2, sensor=Sensor.realistic("RGGB"))
+    events, flow, truth = simulation.events, simulation.flow(), simulation.log_brightness()
+    red = events.select((events.x % 2 == 0) & (events.y % 2 == 0))
+    red = red.replace(x=red.x / 2, y=red.y / 2, size=(32, 40))
+    coarse = Reconstructor()(red, flow[..., ::2, ::2] / 2).log_brightness
+    bicubic = interpolate(coarse, (63, 79), mode="bicubic", align_corners=True)
+    ours = Reconstructor(bayer="RGGB")(events, flow).log_brightness
+    ours, truth = ours[:, :1, :63, :79], truth[:, :1, :63, :79]
+    assert fitted_psnr(ours, truth) > fitted_psnr(bicubic, truth) + 0.3
 
 
 @pytest.mark.parametrize("prior", ["tv", "cnn"])
