@@ -22,7 +22,9 @@ from evinv import kernels
 
 os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # The profiler announces every start and stop.
 
-_LEAST_SECONDS = 0.15
+_LEAST_SECONDS = 0.4
+# BLAS and OpenMP threads spin for a while after their job, and would slow the next one.
+_SETTLE_SECONDS = 0.3
 _HOST_READS = {"item", "tolist", "numpy", "cpu", "__bool__", "__float__", "__int__", "__index__"}
 _SHAPES_FROM_VALUES = {"nonzero", "masked_select", "unique", "bincount", "equal", "allclose"}
 _NO_KERNEL = ("empty", "new_empty", "_unsafe_view", "lift_fresh", "_local_scalar_dense")
@@ -59,6 +61,7 @@ def interleave(
     for _ in trange(rounds, desc="rounds", disable=None, leave=False):
         gc.collect()
         for name, job in jobs.items():
+            time.sleep(_SETTLE_SECONDS)
             each = seconds(job.call, device, calls[name])
             if each * calls[name] < _LEAST_SECONDS / 2:  # Too short to trust: take more calls.
                 calls[name] = math.ceil(_LEAST_SECONDS / each)

@@ -1,7 +1,7 @@
 """Colour from Bayer events.
 
 No real colour recording was at hand, so this is by simulation: two dead-leaves pictures in
-translation and rotation, an RGGB sensor with realistic faults, and motion estimated from the events.
+translation and rotation, an RGGB sensor with realistic faults, and estimated motion.
 The baseline reconstructs each of the four Bayer sites at half size, upsamples it bicubically from
 its true place, and averages the greens. Scores are of log brightness, with each channel's gain and
 offset fitted, inside a border of 8 pixels.

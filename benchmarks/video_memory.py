@@ -41,12 +41,13 @@ def main() -> None:
             rows.append(f"| {periods * len(events):,} | {count} | {peaks[-1]:.0f} |")
     title, _, method = __doc__.partition("\n")
     page = [
-        f"# {title.rstrip('.')}\n\n{method.strip()}\n\nMade by `python benchmarks/video_memory.py`.\n",
+        f"# {title.rstrip('.')}\n\n{method.strip()}\n",
+        "Made by `python benchmarks/video_memory.py`.\n",
         "| events | frames | peak MB |\n|--:|--:|--:|",
         *rows[1:],
         f"\nThe ratio is {peaks[2] / peaks[1]:.2f}.\n",
     ]
-    print(*page[1:], sep="\n")
+    print(*page[2:], sep="\n")
     options.output.write_text("\n".join(page), "utf-8")
 
 

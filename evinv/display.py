@@ -9,7 +9,9 @@ from evinv._tensors import check_shape
 
 __all__ = ["ToneMap", "tone_levels", "tone_map"]
 
-_CLIPPED = 0.005  # The share of pixels that saturates at each end.
+# Black and white are the means of this share of pixels at each end. A percentile would hang on a
+# single pixel, and make the image's gradient jump.
+_TAIL = 0.015
 _LEAST_RANGE = 0.02  # Less than this is rounding, and must not be stretched into a pattern.
 # The true contrast threshold is rarely known, so the curve's width follows the image's spread.
 _WIDTH_FLOOR, _WIDTH_PER_DEVIATION = 0.2, 0.55
@@ -19,15 +21,15 @@ _SHOULDER = 0.9  # In widths above the mean.
 def tone_levels(log_brightness: Tensor) -> Tensor:
     """Each sample's tone curve, ``(B, 4)``, in units of log brightness.
 
-    The columns are black and white (the 0.5th and 99.5th percentile), then the shoulder and the
-    width of the curve.
+    The columns are black and white, beyond which about 0.6% of the pixels lie each, then the
+    shoulder and the width of the curve.
     """
     check_shape("log_brightness", log_brightness, "B", "C", "H", "W")
     stride = 2 if min(log_brightness.shape[2:]) > 100 else 1
     values = log_brightness[..., ::stride, ::stride].flatten(1)
-    count = int(values.shape[1] * _CLIPPED) + 1
-    low = values.topk(count, largest=False, sorted=False).values.amax(1)
-    high = values.topk(count, sorted=False).values.amin(1)
+    count = int(values.shape[1] * _TAIL) + 1
+    low = values.topk(count, largest=False, sorted=False).values.mean(1)
+    high = values.topk(count, sorted=False).values.mean(1)
     margin = (_LEAST_RANGE - (high - low)).clamp(min=0) / 2
     mean = values.mean(1)
     deviation = ((values - mean.unsqueeze(1)).square().mean(1) + 1e-8).sqrt()
