@@ -117,36 +117,36 @@ class PixelArray:
             lag = self.sensor.time_constant * light.reciprocal().clamp(max=_SLOWEST)
             change = change * step / (step + lag)
         reached = self.level + change
-        waking = (self.wakes_in >= 0) & (self.wakes_in <= step)
+        asleep = self.wakes_in > step
+        self._wake(((self.wakes_in >= 0) & ~asleep).nonzero().squeeze(1), change, step)
         moved = reached - self.reference
-        active = waking | (self.wakes_in < 0) & ((moved >= self.rise) | (moved <= -self.fall))
-        pixels = active.nonzero().squeeze(1)
+        pixels = (((moved >= self.rise) | (moved <= -self.fall)) & ~asleep).nonzero().squeeze(1)
         fired = []
-        self._wake(waking.nonzero().squeeze(1), change, step)
         while len(pixels):
-            moved = reached[pixels] - self.reference[pixels]
-            needed = torch.where(moved > 0, self.rise[pixels], -self.fall[pixels])
-            firing = (moved / needed >= 1).nonzero().squeeze(1)
-            pixels, needed = pixels[firing], needed[firing]
-            crossing = self.reference[pixels] + needed - self.level[pixels]
-            delay = (crossing / change[pixels]).nan_to_num().clamp(0, 1) * step
-            delay = delay.maximum(self.wakes_in[pixels])
-            fired.append((self.t + delay.double(), pixels, needed > 0))
+            reference, slope = self.reference.take(pixels), change.take(pixels)
+            on = reached.take(pixels) > reference
+            goal = reference + torch.where(on, self.rise.take(pixels), -self.fall.take(pixels))
+            delay = ((goal - self.level.take(pixels)) / slope).nan_to_num().clamp(0, 1) * step
+            delay = delay.maximum(self.wakes_in.take(pixels))
+            fired.append((self.t + delay.double(), pixels, on))
             wakes_in = delay + self.sensor.refractory_period
-            self.wakes_in[pixels] = wakes_in
-            pixels = pixels[wakes_in <= step]
-            self._wake(pixels, change, step)
-        self.wakes_in = torch.where(self.wakes_in > step, self.wakes_in - step, -1)
+            self.wakes_in.index_copy_(0, pixels, wakes_in)
+            pixels = pixels.masked_select(wakes_in <= step)
+            moved = reached.take(pixels) - self._wake(pixels, change, step)
+            again = (moved >= self.rise.take(pixels)) | (moved <= -self.fall.take(pixels))
+            pixels = pixels.masked_select(again)
+        self.wakes_in = (self.wakes_in - step).masked_fill_(self.wakes_in <= step, -1)
         self.level, self.t = reached, t
         return fired
 
-    def _wake(self, pixels: Tensor, change: Tensor, step: float) -> None:
+    def _wake(self, pixels: Tensor, change: Tensor, step: float) -> Tensor:
         """At the end of its refractory period a pixel memorises the brightness of that moment."""
-        level = self.level[pixels] + change[pixels] * (self.wakes_in[pixels] / step)
+        level = self.level.take(pixels) + change.take(pixels) * (self.wakes_in.take(pixels) / step)
         if self.sensor.threshold_noise:
             error = (self.sensor.threshold_noise * self._normal(len(pixels))).clamp(-0.8, 0.8)
-            level = level + error * self.rise[pixels].minimum(self.fall[pixels])
-        self.reference[pixels] = level
+            level = level + error * self.rise.take(pixels).minimum(self.fall.take(pixels))
+        self.reference.index_copy_(0, pixels, level)
+        return level
 
     def spurious(self, start: float, end: float) -> Columns:
         """Background noise and hot pixels between two times."""

@@ -99,5 +99,6 @@ def flow_of(path: Path, x: Tensor, y: Tensor, t: Tensor, size: tuple[int, int]) 
         ahead = path.locate(x + dx, y + dy, t + dt, size)
         return (ahead - path.locate(x - dx, y - dy, t - dt, size)) / (2 * (dx + dy + dt))
 
-    jacobian = torch.stack((slope(_PIXEL_STEP, 0, 0), slope(0, _PIXEL_STEP, 0)), -1)
-    return torch.linalg.solve(jacobian, -slope(0, 0, _TIME_STEP)).permute(0, 3, 1, 2)
+    (a, c), (b, d) = slope(_PIXEL_STEP, 0, 0).unbind(-1), slope(0, _PIXEL_STEP, 0).unbind(-1)
+    u, v = slope(0, 0, _TIME_STEP).unbind(-1)
+    return torch.stack((b * v - d * u, c * u - a * v), 1) / (a * d - b * c).unsqueeze(1)

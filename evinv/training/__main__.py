@@ -1,0 +1,50 @@
+"""Train the networks that evinv ships. Run the same command again to resume."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from evinv.errors import EvinvError
+from evinv.training.recipes import Recipe, train_laplacian, train_prior
+
+# These made the shipped weights.
+RECIPES = {
+    "prior": Recipe(steps=11000, scenes=400, size=(128, 160), batch_size=2, single_steps=6000),
+    "laplacian": Recipe(steps=1500, scenes=300, size=(64, 80), batch_size=4),
+}
+_TRAINERS = {"prior": train_prior, "laplacian": train_laplacian}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m evinv.training", description=__doc__)
+    parser.add_argument("network", choices=list(RECIPES))
+    parser.add_argument("-o", "--output", type=Path, required=True, help="the run's folder")
+    parser.add_argument("--steps", type=int, help="gradient steps in all")
+    parser.add_argument("--single-steps", type=int, help="how many of them go through one HQS step")
+    parser.add_argument("--scenes", type=int, help="pictures to simulate")
+    parser.add_argument("--size", type=int, nargs=2, metavar=("H", "W"), help="of the samples")
+    parser.add_argument("--batch-size", type=int)
+    parser.add_argument("--seed", type=int)
+    options = vars(parser.parse_args(argv))
+    network, folder = options.pop("network"), options.pop("output")
+    options["size"] = options["size"] and tuple(options["size"])
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s", datefmt="%X")
+    torch.set_flush_denormal(True)  # Fading activations would otherwise slow the CPU severalfold.
+    try:
+        recipe = replace(RECIPES[network], **{k: v for k, v in options.items() if v is not None})
+        _TRAINERS[network](recipe, folder)
+    except (EvinvError, OSError) as error:
+        parser.exit(2, f"{parser.prog}: {error}\n")
+    finally:
+        torch.set_flush_denormal(False)
+    print(folder / "weights.pt")
+
+
+if __name__ == "__main__":
+    main()

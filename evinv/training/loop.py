@@ -1,0 +1,100 @@
+"""The seeded, resumable loop that trains the shipped networks."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Callable
+from pathlib import Path
+from random import Random
+
+import torch
+from torch import Tensor, nn
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
+
+from evinv.priors.unet import save_weights
+from evinv.training.muon import Muon
+
+logger = logging.getLogger(__name__)
+
+_WARM_UP_STEPS = 50
+# The rate is constant until this share of the steps is left, so a run can be lengthened till then.
+_DECAY_SHARE = 0.7
+
+
+class Trainer:
+    """Muon for the hidden convolutions, AdamW for the rest, and a running mean of the weights.
+
+    Args:
+        model: Its parameters are trained in place.
+        loss: The loss of a step's batch, which it must draw with the given generator alone.
+        folder: Receives ``state.pt``, from which a run resumes exactly, and ``weights.pt``.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        loss: Callable[[int, Random], Tensor],
+        folder: Path,
+        seed: int = 0,
+        rate: float = 0.003,
+    ) -> None:
+        self.model, self.loss, self.folder, self.seed = model, loss, folder, seed
+        hidden, others = [], []
+        for name, parameter in model.named_parameters():
+            (hidden if parameter.ndim == 4 and ".head." not in name else others).append(parameter)
+        self.optimizers = {
+            "muon": Muon(hidden, rate, weight_decay=0.03),
+            "adam": torch.optim.AdamW(others, rate / 10, (0.9, 0.99), weight_decay=0),
+        }
+        self.average = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(0.99))
+        self.step, self.seconds = 0, 0.0
+        if (folder / "state.pt").exists():
+            state = torch.load(folder / "state.pt", map_location="cpu", weights_only=True)
+            self.step, self.seconds = state["step"], state["seconds"]
+            for name, part in self._parts().items():
+                part.load_state_dict(state[name])
+
+    def _parts(self) -> dict[str, nn.Module | torch.optim.Optimizer]:
+        return {"model": self.model, "average": self.average, **self.optimizers}
+
+    def run(self, steps: int, save_every: int = 250) -> None:
+        """Train until ``steps`` steps have been taken in all."""
+        losses, clock = [], time.process_time()
+        while self.step < steps:
+            losses.append(self._take_step(steps))
+            if self.step % save_every == 0 or self.step == steps:
+                self.seconds += time.process_time() - clock
+                self._save()
+                mean = sum(losses) / len(losses)
+                logger.info("step %d/%d loss %.4f cpu %.0f s", self.step, steps, mean, self.seconds)
+                losses, clock = [], time.process_time()
+
+    def _take_step(self, steps: int) -> float:
+        rising, falling = (self.step + 1) / _WARM_UP_STEPS, (1 - self.step / steps) / _DECAY_SHARE
+        self.model.zero_grad()
+        loss = self.loss(self.step, Random(f"{self.seed} step {self.step}"))
+        loss.backward()
+        # One batch that overflows must not end hours of work.
+        if nn.utils.clip_grad_norm_(self.model.parameters(), 1.0).isfinite():
+            for optimizer in self.optimizers.values():
+                optimizer.param_groups[0]["lr"] = optimizer.defaults["lr"] * min(rising, falling, 1)
+                optimizer.step()
+            self.average.update_parameters(self.model)
+        self.step += 1
+        return loss.item()
+
+    def _save(self) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        state = {name: part.state_dict() for name, part in self._parts().items()}
+        save_atomically(
+            {**state, "step": self.step, "seconds": self.seconds}, self.folder / "state.pt"
+        )
+        save_weights(self.average.module, self.folder / "weights.pt")
+
+
+def save_atomically(content: object, path: Path) -> None:
+    """An interrupted run leaves the previous file whole."""
+    partial = path.with_suffix(".partial")
+    torch.save(content, partial)
+    partial.replace(path)
