@@ -19,6 +19,8 @@ __all__ = ["LearnedPrior"]
 
 STEPS = 2
 _START_WEIGHT = 0.005
+# On real sensors the network overshoots, so the result stops this far along from the TV start.
+_RELAXATION = 0.75
 # An image's levels spread about this much wider than its slopes. Fainter slopes are noise.
 _LEVEL_IN_SLOPES, _LEAST_SLOPE = 6.0, 0.02
 
@@ -39,12 +41,15 @@ class GuidedDenoiser(nn.Module):
         """``(B, 1, H, W)`` log brightness, with the ``(B, 9, H, W)`` planes of :func:`_guide`."""
         slopes = gradient(image)
         # The contrast threshold is rarely known, so all is measured in the image's own slopes.
-        unit = (slopes.square().mean((1, 2, 3), keepdim=True) + _LEAST_SLOPE**2).sqrt()
+        energy = slopes.square().mean((1, 2, 3), keepdim=True)
+        unit = (energy + _LEAST_SLOPE**2).sqrt()
         centred = image - image.mean((2, 3), keepdim=True)
         relative = torch.cat([centred / _LEVEL_IN_SLOPES, slopes, guide[:, :4]], 1) / unit
         output = self.network(torch.cat([relative, guide[:, 4:]], 1))
         offset, gain = output.to(image.dtype).split(1, 1)
-        return image + 2 * unit * offset + centred * gain / 4
+        # A blank image must stay blank, or the display would stretch the network's bias.
+        presence = energy / (energy + (_LEAST_SLOPE / 10) ** 2)
+        return image + 2 * unit * presence * offset + centred * gain / 4
 
 
 class LearnedPrior(HalfQuadraticSplitting):
@@ -57,6 +62,8 @@ class LearnedPrior(HalfQuadraticSplitting):
             changes nothing.
         checkpointing: Recompute the network's activations in the backward pass to save memory.
     """
+
+    start: TotalVariation
 
     def __init__(
         self,
@@ -75,7 +82,11 @@ class LearnedPrior(HalfQuadraticSplitting):
 
     def minimize(self, data: DataTerm, initial: Tensor | None, callback: Callback) -> Solution:
         start = self.start.solver(data, _START_WEIGHT * self.weight, 0.0, initial, None)
-        return self.refine(data, start, callback)
+        refined = self.refine(data, start, callback)
+        image = torch.lerp(start, refined.log_brightness, _RELAXATION)
+        if callback is not None:
+            callback(image)
+        return Solution(image, refined.solve)
 
     def denoise(self, image: Tensor, step: int, data: DataTerm) -> Tensor:
         trust = 2 / (1 + per_sample(self.weight, image))

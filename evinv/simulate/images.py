@@ -32,7 +32,8 @@ def dead_leaves(
     canvas = _Canvas(size, seed, channels)
     low = smallest or max(canvas.side / 40, 1.5)
     high = max(canvas.side / 2, 2 * low)
-    radii, area = [], 0.0
+    radii: list[float] = []
+    area = 0.0
     while area < 1.5 * canvas.side**2 and len(radii) < _MOST_LEAVES:
         # Density 1/r^3 gives every octave of size the same share of the picture.
         radii.append((low**-2 + canvas.random.random() * (high**-2 - low**-2)) ** -0.5)

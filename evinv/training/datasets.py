@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from random import Random
 
 import numpy as np
@@ -120,7 +121,7 @@ class RecordingPackets(Dataset[Packet]):
 
     def __init__(
         self,
-        recording: Recording | str | os.PathLike[str],
+        recording: Recording | str | Path,
         count: int = 30_000,
         stride: int | None = None,
         at_frames: bool = False,

@@ -40,7 +40,8 @@ class Trainer:
         rate: float = 0.003,
     ) -> None:
         self.model, self.loss, self.folder, self.seed = model, loss, folder, seed
-        hidden, others = [], []
+        hidden: list[Tensor] = []
+        others: list[Tensor] = []
         for name, parameter in model.named_parameters():
             (hidden if parameter.ndim == 4 and ".head." not in name else others).append(parameter)
         self.optimizers = {
