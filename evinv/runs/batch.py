@@ -80,9 +80,7 @@ def run_batch(
         video_library()
     report = Report()
     with join_group() as group:
-        worker = Worker(
-            request, Execution(device, batch_size, threads, overwrite, is_single), progress
-        )
+        worker = Worker(request, Execution(device, batch_size, threads, overwrite), progress)
         if len(jobs) < group.size and worker.can_share_recording:
             _work(worker, jobs, group, report, progress, is_single)
         else:

@@ -26,8 +26,9 @@ if TYPE_CHECKING:
 
     from evinv.pipelines import Frame
 
-# Plain torch is done with this many events before the fused kernels would have compiled.
-_SHORT_RECORDING = 200_000
+# Plain torch is done with this many events before the fused kernels would have loaded. The choice
+# rests on the recording alone, so that its files are the same alone and in a batch.
+_SHORT_RECORDING = 50_000
 # Work is shared out and accounted for in parts of at least this many frames.
 _PART_FRAMES = 8
 _WRITES_AHEAD = 8
@@ -65,7 +66,6 @@ class Execution(NamedTuple):
     batch_size: int
     threads: int | None
     overwrite: bool
-    is_single: bool  # Whether the run has just one recording.
 
 
 class Opened(NamedTuple):
@@ -158,7 +158,7 @@ class Worker:
         self._progress.started(name, len(indices), notes)
         pixels = math.prod(recording.size) * self._request.settings.scale**2
         stack.enter_context(cpu_threads(self._execution.threads, pixels))
-        if self._execution.is_single and len(recording) <= _SHORT_RECORDING:
+        if len(recording) <= _SHORT_RECORDING:
             from evinv import kernels
 
             stack.enter_context(kernels.disabled())
