@@ -14,8 +14,8 @@ __all__ = ["ToneMap", "tone_levels", "tone_map"]
 _TAIL = 0.015
 _LEAST_RANGE = 0.02  # Less than this is rounding, and must not be stretched into a pattern.
 # The true contrast threshold is rarely known, so the curve's width follows the image's spread.
-_WIDTH_FLOOR, _WIDTH_PER_DEVIATION = 0.2, 0.55
-_SHOULDER = 0.9  # In widths above the mean.
+_WIDTH_FLOOR, _WIDTH_PER_DEVIATION = 0.1, 0.8
+_SHOULDER = 0.43  # Log brightness above the mean: one and a half times as bright.
 
 
 def tone_levels(log_brightness: Tensor) -> Tensor:
@@ -34,7 +34,7 @@ def tone_levels(log_brightness: Tensor) -> Tensor:
     mean = values.mean(1)
     deviation = ((values - mean.unsqueeze(1)).square().mean(1) + 1e-8).sqrt()
     width = _WIDTH_FLOOR + _WIDTH_PER_DEVIATION * deviation
-    return torch.stack([low - margin, high + margin, mean + _SHOULDER * width, width], 1)
+    return torch.stack([low - margin, high + margin, mean + _SHOULDER, width], 1)
 
 
 def tone_map(

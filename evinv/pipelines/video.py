@@ -271,4 +271,5 @@ class VideoReconstructor(nn.Module):
         # Early in a stream the image is still forming, and old levels would clip it.
         memory = min(_TONE_MEMORY, tone[1] / 2) + 1e-9
         share = -math.expm1(-max(position - tone[1], 0) / memory)
-        return torch.lerp(tone[0], levels, share), position
+        # Detached, or a trainable prior would chain every frame's graph to the state.
+        return torch.lerp(tone[0].detach(), levels, share), position
