@@ -101,7 +101,7 @@ class Settings:
             return self.prior or "cnn"
         if self.preset == "paper":
             return "tv"
-        return "tikhonov" if self.fast else "tv"
+        return "tikhonov" if self.fast else "cnn"
 
     @property
     def effective_mode(self) -> str:
