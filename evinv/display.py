@@ -14,8 +14,8 @@ __all__ = ["ToneMap", "tone_levels", "tone_map"]
 _TAIL = 0.015
 _LEAST_RANGE = 0.02  # Less than this is rounding, and must not be stretched into a pattern.
 # The true contrast threshold is rarely known, so the curve's width follows the image's spread.
-_WIDTH_FLOOR, _WIDTH_PER_DEVIATION = 0.1, 0.8
-_SHOULDER = 0.43  # Log brightness above the mean: one and a half times as bright.
+_WIDTH_FLOOR, _WIDTH_PER_DEVIATION = 0.1, 0.7
+_SHOULDER = 0.5  # Log brightness above the mean.
 
 
 def tone_levels(log_brightness: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ __all__ = ["LearnedPrior"]
 STEPS = 2
 _START_WEIGHT = 0.005
 # On real sensors the network overshoots, so the result stops this far along from the TV start.
-_RELAXATION = 0.7
+_RELAXATION = 0.5
 # An image's levels spread about this much wider than its slopes. Fainter slopes are noise.
 _LEVEL_IN_SLOPES, _LEAST_SLOPE = 6.0, 0.02
 
