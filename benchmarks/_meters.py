@@ -23,8 +23,9 @@ from evinv import kernels
 os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # The profiler announces every start and stop.
 
 _LEAST_SECONDS = 0.4
-# BLAS and OpenMP threads spin for a while after their job, and would slow the next one.
-_SETTLE_SECONDS = 0.3
+# Each job first runs untimed, which compiles kernels and fills caches. Short ones do so in every
+# round, because BLAS and OpenMP threads spin on after the job before and would slow them.
+_SETTLE_SECONDS = 0.6
 _HOST_READS = {"item", "tolist", "numpy", "cpu", "__bool__", "__float__", "__int__", "__index__"}
 _SHAPES_FROM_VALUES = {"nonzero", "masked_select", "unique", "bincount", "equal", "allclose"}
 _NO_KERNEL = ("empty", "new_empty", "_unsafe_view", "lift_fresh", "_local_scalar_dense")
@@ -53,15 +54,15 @@ def interleave(
     jobs: Mapping[str, Job], rounds: int, device: torch.device
 ) -> dict[str, list[float]]:
     """Each job's seconds per unit in each round. A round runs all, so drift hits them alike."""
-    calls = {}
-    for name, job in jobs.items():
-        job.call()  # Compiles kernels and fills caches.
-        calls[name] = 1
+    calls = dict.fromkeys(jobs, 1)
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in trange(rounds, desc="rounds", disable=None, leave=False):
         gc.collect()
         for name, job in jobs.items():
-            time.sleep(_SETTLE_SECONDS)
+            if not times[name] or times[name][-1] * job.units < _SETTLE_SECONDS:
+                settled = time.perf_counter() + _SETTLE_SECONDS
+                while time.perf_counter() < settled:
+                    job.call()
             each = seconds(job.call, device, calls[name])
             if each * calls[name] < _LEAST_SECONDS / 2:  # Too short to trust: take more calls.
                 calls[name] = math.ceil(_LEAST_SECONDS / each)

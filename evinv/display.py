@@ -14,15 +14,15 @@ __all__ = ["ToneMap", "tone_levels", "tone_map"]
 _TAIL = 0.015
 _LEAST_RANGE = 0.02  # Less than this is rounding, and must not be stretched into a pattern.
 # The true contrast threshold is rarely known, so the curve's width follows the image's spread.
-_WIDTH_FLOOR, _WIDTH_PER_DEVIATION = 0.1, 0.7
-_SHOULDER = 0.5  # Log brightness above the mean.
+_WIDTH_FLOOR, _WIDTH_PER_DEVIATION = 0.08, 0.7
+_SHOULDER = 0.4  # Log brightness above the mean.
 
 
-def tone_levels(log_brightness: Tensor) -> Tensor:
+def tone_levels(log_brightness: Tensor, contrast: float = 1.0) -> Tensor:
     """Each sample's tone curve, ``(B, 4)``, in units of log brightness.
 
     The columns are black and white, beyond which about 0.6% of the pixels lie each, then the
-    shoulder and the width of the curve.
+    shoulder and the width of the curve. ``contrast`` is that of the prior that made the image.
     """
     check_shape("log_brightness", log_brightness, "B", "C", "H", "W")
     stride = 2 if min(log_brightness.shape[2:]) > 100 else 1
@@ -33,8 +33,8 @@ def tone_levels(log_brightness: Tensor) -> Tensor:
     margin = (_LEAST_RANGE - (high - low)).clamp(min=0) / 2
     mean = values.mean(1)
     deviation = ((values - mean.unsqueeze(1)).square().mean(1) + 1e-8).sqrt()
-    width = _WIDTH_FLOOR + _WIDTH_PER_DEVIATION * deviation
-    return torch.stack([low - margin, high + margin, mean + _SHOULDER, width], 1)
+    width = contrast * _WIDTH_FLOOR + _WIDTH_PER_DEVIATION * deviation
+    return torch.stack([low - margin, high + margin, mean + contrast * _SHOULDER, width], 1)
 
 
 def tone_map(

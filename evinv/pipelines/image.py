@@ -17,7 +17,7 @@ from evinv._tensors import (
     hold,
 )
 from evinv.colour import bayer_weights, split_colours, white_balance
-from evinv.display import tone_map
+from evinv.display import tone_levels, tone_map
 from evinv.errors import InputError
 from evinv.events import Events
 from evinv.iwe import balanced_thresholds, blur, polarity_counts, upsample
@@ -285,6 +285,11 @@ class Reconstructor(nn.Module):
         """Log brightness ``(B, C, H, W)`` from one row per packet and colour."""
         return white_balance(rows.reshape(-1, 3, *rows.shape[2:])) if self.bayer else rows
 
+    def display(self, log_brightness: Tensor) -> Tensor:
+        """The images in [0, 1], each through its own tone curve."""
+        levels = tone_levels(log_brightness, self.prior.contrast)
+        return tone_map(log_brightness, levels, self.formulation.exponentiate)
+
     def _solve(
         self, measurement: Measurement, flow: Tensor, confidence: Tensor, history: bool
     ) -> Reconstruction:
@@ -293,7 +298,7 @@ class Reconstructor(nn.Module):
         solution = self.prior(data, history=history)
         log_brightness = self.join_colours(solution.log_brightness)
         return Reconstruction(
-            tone_map(log_brightness, exponentiate=self.formulation.exponentiate),
+            self.display(log_brightness),
             log_brightness,
             measurement.niwe.reshape(log_brightness.shape),
             flow,

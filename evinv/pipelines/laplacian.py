@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor, nn
 
 from evinv._tensors import check_finite, check_shape, full_precision
-from evinv.display import tone_map
+from evinv.display import tone_levels, tone_map
 from evinv.events import Events
 from evinv.operators import Laplacian
 from evinv.pipelines.formulation import Formulation
@@ -65,7 +65,8 @@ class LaplacianReconstructor(nn.Module):
         with full_precision(laplacian):
             data = LaplacianData(laplacian, self.boundary)
         solution = self.prior(data, history=history)
-        image = tone_map(solution.log_brightness)
+        levels = tone_levels(solution.log_brightness, self.prior.contrast)
+        image = tone_map(solution.log_brightness, levels)
         flow = image.new_zeros(len(image), 2, *image.shape[2:])
         confidence = image.new_ones(len(image))
         return Reconstruction(

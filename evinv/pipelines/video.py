@@ -255,17 +255,18 @@ class VideoReconstructor(nn.Module):
         solution = model.prior(self.tracker.data_term(torch.cat([item.belief for item in known])))
         images = model.join_colours(solution.log_brightness).split(1)
         for item, log_brightness in zip(known, images, strict=True):
-            tone = self._follow(tone, log_brightness, item.position)
+            tone = self._follow(
+                tone, tone_levels(log_brightness, model.prior.contrast), item.position
+            )
             image = tone_map(log_brightness, tone[0], model.formulation.exponentiate)
             yield Frame(item.time, image[0], log_brightness[0], item.confidence, item.span)
         return replace(state, tone=tone, times=state.times[len(known) :])
 
     @staticmethod
     def _follow(
-        tone: tuple[Tensor, float] | None, log_brightness: Tensor, position: float
+        tone: tuple[Tensor, float] | None, levels: Tensor, position: float
     ) -> tuple[Tensor, float]:
         """Ease the tone curve towards this frame's own, at a pace that the motion sets."""
-        levels = tone_levels(log_brightness)
         if tone is None:
             return levels, position
         # Early in a stream the image is still forming, and old levels would clip it.

@@ -42,9 +42,14 @@ class Prior(nn.Module, ABC):
     Args:
         weight: A number, or a tensor of one value or one per sample. Gradients reach a tensor,
             and an ``nn.Parameter`` is learned with the module.
+
+    Attributes:
+        contrast: How much contrast its images have, beside total variation's. It sets the tone
+            curve, and nothing else.
     """
 
     weight: Tensor | float
+    contrast = 1.0
 
     def __init__(self, weight: Tensor | float) -> None:
         super().__init__()

@@ -65,6 +65,8 @@ class LearnedPrior(HalfQuadraticSplitting):
 
     start: TotalVariation
 
+    contrast = 1.25  # It restores what refractory periods and the TV start lose.
+
     def __init__(
         self,
         weight: Tensor | float = 1.0,
