@@ -1,6 +1,6 @@
 """Peak memory of video, for a recording and for one ten times as long.
 
-`evinv reconstruct` runs with its defaults in a fresh process, over all of a simulated 240x180
+`evinv reconstruct --prior tv` runs in a fresh process, over all of a simulated 240x180
 recording of a shaking camera, saved as HDF5. The long one repeats the same period of the shake.
 The figure is the process's peak resident memory, most of which is torch itself.
 """
@@ -36,7 +36,9 @@ def main() -> None:
         # The first run is not reported: compiling kernels takes memory, and is done only once.
         for periods in (1, options.seconds, 10 * options.seconds):
             write(path, events, periods)
-            peaks.append(peak_megabytes("reconstruct", path, "-o", frames, "--overwrite"))
+            peaks.append(
+                peak_megabytes("reconstruct", path, "-o", frames, "--overwrite", "--prior", "tv")
+            )
             count = len(list(frames.glob("frame_*.png")))
             rows.append(f"| {periods * len(events):,} | {count} | {peaks[-1]:.0f} |")
     title, _, method = __doc__.partition("\n")
