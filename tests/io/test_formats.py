@@ -58,9 +58,10 @@ def test_real_text_in_microseconds_reports_its_inferences(shared):
     with pytest.warns(EvinvWarning) as caught:
         summary = open_recording(shared / "data/no_reference/jstr_ball.txt").summary()
     assert (summary["width"], summary["height"], summary["t_first"]) == (346, 260, 4.599001)
-    assert ["--time-unit" in str(caught[0].message), "--size" in str(caught[1].message)] == [
-        True
-    ] * 2
+    # The garbage collector may add warnings about other tests' files at any moment.
+    unit, size = (str(each.message) for each in caught if each.category is EvinvWarning)
+    assert "--time-unit" in unit
+    assert "--size" in size
 
 
 def test_real_aedat4_has_frames_in_any_order_and_imu_in_si(shared):
