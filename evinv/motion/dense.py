@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from evinv._tensors import dot
 from evinv.motion._batch import repeat, select
 from evinv.motion.confidence import confidence, misfit
 from evinv.motion.packet import Packet
@@ -61,9 +62,6 @@ def _smooth_step(nodes: Tensor, evidence: Evidence, length: Tensor, smoothness: 
 
     def tension(field: Tensor) -> Tensor:
         return _spread(across * field.diff(dim=-1), down * field.diff(dim=-2), -1)
-
-    def dot(first: Tensor, second: Tensor) -> Tensor:
-        return (first * second).sum((1, 2, 3, 4), keepdim=True)
 
     # Conjugate gradients, preconditioned by the diagonal, for a fixed number of steps.
     diagonal = voice * evidence.trace[:, None, None] / 2 + _spread(across, down, 1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from evinv._tensors import full_precision, per_sample
+from evinv._tensors import full_precision
 from evinv.errors import InputError
 from evinv.priors.base import Callback, Prior, Solution
 from evinv.priors.variation import TotalVariation
@@ -108,5 +108,5 @@ class PlugAndPlay(HalfQuadraticSplitting):
     def denoise(self, image: Tensor, step: int, data: DataTerm) -> Tensor:
         # Three deviations either side of the mean fill the range that the denoiser knows.
         variance, mean = torch.var_mean(image, (1, 2, 3), keepdim=True)
-        span = per_sample(6 * (variance + 1e-8).sqrt(), image)
+        span = 6 * (variance + 1e-8).sqrt()
         return (self.denoiser((image - mean) / span + 0.5, self.sigmas[step]) - 0.5) * span + mean

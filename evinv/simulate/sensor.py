@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from evinv.errors import InputError
+from evinv.settings import BAYER_PATTERNS
 
-_BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 _LUMINANCE = (0.299, 0.587, 0.114)
 # How much slower than at full brightness the photoreceptor can get in the dark.
 _SLOWEST = 10.0
@@ -58,8 +58,8 @@ class Sensor:
             raise InputError("threshold_on and threshold_off must be at least 0.001")
         if self.hot_pixels > 1:
             raise InputError(f"hot_pixels is a fraction of the sensor, not {self.hot_pixels}")
-        if self.bayer not in (None, *_BAYER_PATTERNS):
-            raise InputError(f"bayer must be one of {_BAYER_PATTERNS}, not {self.bayer!r}")
+        if self.bayer not in (None, *BAYER_PATTERNS):
+            raise InputError(f"bayer must be one of {BAYER_PATTERNS}, not {self.bayer!r}")
 
     @staticmethod
     def realistic(bayer: str | None = None) -> Sensor:
