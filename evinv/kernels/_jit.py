@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from torch import Tensor
+
+from evinv._cache import cached_jit
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -19,10 +20,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         "no_cfunc_wrapper": True,  # Unused, and slow to compile.
         "_nrt": False,  # Without reference counting they compile in half the time.
     }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder is writable: compile in every process instead.
-        return numba.njit(**options)(function)
+    return cached_jit(function, **options)
 
 
 def array(tensor: Tensor) -> np.ndarray:

@@ -5,13 +5,12 @@ It takes only what it is sure of, and hands a piece with anything else back to t
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 
+from evinv._cache import cached_jit
 from evinv.io.formats.dialect import Dialect
 from evinv.io.source import Block
 
@@ -41,11 +40,7 @@ def parse_compiled(data: bytes, dialect: Dialect) -> Block | None:
 
 def _compiled(function: Callable[..., Any]) -> Any:
     # Nothing here allocates, and counting references to the text would take most of the time.
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-    dispatcher = numba.njit(**options)(function)
-    with contextlib.suppress(RuntimeError):  # No folder is writable: compile in each process.
-        dispatcher.enable_caching()
-    return dispatcher
+    return cached_jit(function, nogil=True, error_model="numpy", _nrt=False)
 
 
 @_compiled
