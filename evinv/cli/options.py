@@ -30,7 +30,8 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     add("--time-unit", choices=TICKS_PER_SECOND, help="the unit of the file's timestamps")
     add("--columns", metavar="ORDER", help="the columns, such as x,y,p,t; _ skips one")
     add("--stream", metavar="NAME", help="the camera or topic, in a file that holds several")
-    add("--calibration", type=Path, metavar="FILE", help="the lens: fx fy cx cy k1 k2 p1 p2 k3")
+    add("--calibration", type=Path, metavar="FILE", help="the lens: text, YAML or XML")
+    add("--invert-polarity", action="store_true", help="swap ON and OFF events")
     add("--salvage", action="store_true", help="warn of bad rows or a cut end, and use the rest")
 
 

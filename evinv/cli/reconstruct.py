@@ -12,7 +12,7 @@ from typing import Any
 from evinv.cli.console import bar, is_leader, say
 from evinv.cli.options import add_reading_arguments, read_options
 from evinv.errors import EvinvError, InputError
-from evinv.io.decoding import read_times
+from evinv.io.times import read_times
 from evinv.runs import FlowInput, Outputs, Progress, Report, Request, Timing, run_batch
 from evinv.runs.batch import REPORT
 from evinv.runs.warped import run_iwe
@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _add_timing(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("times and windows (default: they adapt to the recording)")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--times", type=Path, metavar="FILE", help="one time a line, in seconds on its clock")
+    add("--times", type=Path, metavar="FILE", help="one time a line, in seconds or its own unit")
     add("--fps", type=float, metavar="RATE", help="frames per second of the recording")
     add("--at-frames", action="store_true", help="the times of the camera's own frames")
     group.add_argument("--start", type=float, metavar="T", help="no frames before this time")
@@ -86,7 +86,7 @@ def _add_motion(parser: argparse.ArgumentParser) -> None:
     add = group.add_mutually_exclusive_group().add_argument
     add("--motion", choices=_MOTIONS, default="auto", help="the model to fit (default: auto)")
     add("--gyroscope", action="store_true", help="rotation from the IMU and the calibration")
-    add("--flow", type=Path, metavar="PATH", help="a .npy, .flo or DSEC .png, or a folder of them")
+    add("--flow", type=Path, metavar="PATH", help=".npy, .flo, DSEC's or MVSEC's, or a folder")
     add = group.add_argument
     add("--flow-kind", choices=("velocity", "displacement"), help="pixels a second, or pixels")
     add("--flow-timestamps", type=Path, metavar="FILE", help="the span of each flow file")

@@ -1,90 +1,181 @@
-"""Text in any common encoding and line ending, and the small tables that accompany events."""
+"""The small tables that accompany events, as programs and spreadsheets write them."""
 
 from __future__ import annotations
 
-import codecs
 import contextlib
-import gzip
+import csv
+import itertools
 import math
 import re
-import zipfile
-from collections.abc import Iterator
-from pathlib import Path
-from typing import IO, cast
+import unicodedata
+import warnings
+from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
 from evinv.camera import Camera
-from evinv.errors import InputError
-from evinv.io.source import blame
+from evinv.errors import EvinvWarning, InputError
+from evinv.io.infer import is_time_name
+from evinv.io.plain_text import COMMENT, Location, read_text
 
-# A file on disk, or a member of a zip archive.
-Location = Path | zipfile.Path
+Row = tuple[int, list[str]]  # A line's number and fields.
 
-GZIP_MAGIC = b"\x1f\x8b\x08"
-# A spreadsheet's error values and too narrow cells are bad fields, not comments.
-COMMENT = re.compile(r"(?<!#)(#(?!N/A|VALUE!|DIV/0!|REF!|NUM!|NAME\?|NULL!|#{2,}[,;\t])|%|//).*")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+_PLAIN = re.compile(r"(?i)[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?")
+# Digits in groups that cannot be a decimal fraction: 1,234,567 or 1.234,5 or 1'234.
+_GROUPED = re.compile(
+    r"[-+]?[1-9]\d{0,2}(?:([.,])\d{3}(?=[.,])|(['_ \u2019])\d{3})(?:(?:\1|\2)\d{3})*"
+    r"(?:(?!\1)[.,]\d+)?"
 )
-_LARGEST_SIDE_FILE = 1 << 28
+_COMMA_OF_EITHER_KIND = re.compile(r"[1-9]\d{0,2},\d{3}")
+# What programs write in place of a number.
+_MISSING = re.compile(r"(?i)|[-+]?(nan|inf|infinity)|<?n/?a>?|nat|null|none|[-?]+|#.*")
+# A space that must not break groups digits. As an apostrophe, it survives splitting at blanks.
+_FIXED_SPACES = str.maketrans("\u00a0\u202f\u2009\u2212", "'''-", "\x1a\ufeff")
+_SAMPLE_LINES = 200
 
 
-@contextlib.contextmanager
-def open_bytes(file: Location) -> Iterator[IO[bytes]]:
-    """The file's content, decompressed if it is gzipped."""
-    with file.open("rb") as stream:
-        compressed = stream.read(3) == GZIP_MAGIC
-        stream.seek(0)
-        yield cast(IO[bytes], gzip.GzipFile(fileobj=stream)) if compressed else stream
+class SideTable(NamedTuple):
+    """The rows below any title, with their numbers spelled as ``float`` takes them."""
+
+    names: list[str]  # Of the columns, if a header or a comment gives them.
+    rows: list[Row]
 
 
-def stored_bytes(file: Location) -> int:
-    return file.stat().st_size if isinstance(file, Path) else file.root.getinfo(file.at).file_size
+def read_side_table(file: Location, grouped: bool = True) -> SideTable:
+    """``grouped`` says whether ``200,200,120`` may be one number."""
+    text = unicodedata.normalize("NFKC", read_text(file).translate(_FIXED_SPACES))
+    lines = text.splitlines()
+    content = {
+        number: bare
+        for number, line in enumerate(lines, 1)
+        if (bare := COMMENT.sub("", line).strip()).strip(" \t,;|") and not bare.startswith("```")
+    }
+    mark = _separator(list(content.values())[-_SAMPLE_LINES:], grouped)
+    rows = [(number, _split(line, mark)) for number, line in content.items()]
+    names, first = _find_start(rows, lines, mark)
+    return SideTable(names, _respelled(file, rows[first:], grouped))
 
 
-def wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, if the first bytes say so. In all else, digits are ASCII."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    for zeros, letters, encoding in ((1, 0, "utf-16-le"), (0, 1, "utf-16-be")):
-        if head[zeros::2].count(0) > 0.45 * len(head) and 0 not in head[letters::2]:
-            return encoding
-    return None
+def side_rows(file: Location) -> list[Row]:
+    return read_side_table(file).rows
 
 
-def decode(data: bytes) -> str:
-    if encoding := wide_encoding(data[:512]):
-        return data.decode(encoding, errors="replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+def is_number(field: str) -> bool:
+    return bool(_PLAIN.fullmatch(field) or _GROUPED.fullmatch(field))
 
 
-def looks_like_text(head: bytes) -> bool:
-    return not re.search(r"[\x00-\x08\x0e-\x19\x1b-\x1f]", decode(head))
+def _separator(lines: list[str], grouped: bool) -> str:
+    """The mark between fields. A space stands for any run of blanks."""
+    lines = [re.sub(r'"[^"]*"', '""', line) for line in lines]
+    rows = [line for line in lines if re.search(r'\d|""', line)]
+    for mark in ";|":
+        if 2 * sum(mark in line for line in rows) > len(rows):
+            return mark
+    number = is_number if grouped else _PLAIN.fullmatch
+    divided = sum(any("," in word and not number(word) for word in row.split()) for row in rows)
+    # Under a header with a comma, 0,5 is two fields.
+    has_header = any(re.search(r"[A-Za-z],|,[A-Za-z]", line) for line in lines if line not in rows)
+    is_one_word = all("," in row and len(row.split()) == 1 for row in rows)
+    if 2 * divided >= max(len(rows), 1) or (is_one_word and (divided or has_header)):
+        return ","
+    is_spaced = grouped and all(map(is_number, rows)) and any(row.count(" ") > 1 for row in rows)
+    return ";" if is_spaced else " "
 
 
-def side_rows(file: Location) -> Iterator[tuple[int, list[str]]]:
-    """The line number and fields of each row, below any title or header."""
-    with blame(file), open_bytes(file) as stream:
-        data = stream.read(_LARGEST_SIDE_FILE + 1)
-    if len(data) > _LARGEST_SIDE_FILE:
-        raise InputError(f"{file}: larger than the limit of {_LARGEST_SIDE_FILE:,} bytes")
-    started = False
-    for number, line in enumerate(decode(data).splitlines(), 1):
-        line = COMMENT.sub("", line).replace('"', "").strip(" \t,;\x1a")
-        # A comma is a decimal mark unless it is what separates the fields.
-        separates = re.search(r",\s|\.\d*,|,\d*\.|,\d+,", line)
-        fields = re.split(r"[\s;]+", line.replace(",", " " if separates else "."))
-        started = started or bool(re.match(r"(?i)[-+]?(\.?\d|nan$|inf$|#)", line))
-        if started and line:
-            yield number, fields
+def _split(line: str, mark: str) -> list[str]:
+    if mark == " ":
+        return [a or b.strip(",;") for a, b in re.findall(r'"([^"]*)"|([^\s"]+)', line)] or [""]
+    fields = line.split(mark)
+    if '"' in line:
+        with contextlib.suppress(csv.Error):
+            fields = next(csv.reader([line], delimiter=mark, skipinitialspace=True))
+    fields = [field.strip() for field in fields]
+    while len(fields) > 1 and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def _find_start(rows: list[Row], lines: list[str], mark: str) -> tuple[list[str], int]:
+    """The names of the columns, and the first row. A broken row is not taken for a title."""
+    places = Counter(_first_number(fields) for _, fields in rows[:-_SAMPLE_LINES:-1])
+    column = next((place for place, _ in places.most_common() if place is not None), None)
+    if column is None:
+        return [], len(rows)
+    valid = [k for k, row in enumerate(rows[:_SAMPLE_LINES]) if _first_number(row[1]) == column]
+    first = valid[0] if valid else 0
+    # Details of an export, such as "Rows,3", can look like rows, and lie above the header.
+    for k in reversed(range(valid[-1] if valid else 0)):
+        names = _names(lines[rows[k][0] - 1], mark)
+        if _is_header(names) and (k < first or (column and len(names) > column)):
+            below = rows[k + 1][1]
+            if not _is_units(below):
+                return names, k + 1
+            pairs = itertools.zip_longest(names, below, fillvalue="")
+            return [f"{name} {unit}" for name, unit in pairs], k + 2
+    first = _above_broken(rows, first, column)
+    comments = (_names(line, mark) for line in reversed(lines[: rows[first][0] - 1]))
+    return next(filter(_is_header, comments), []), first
+
+
+def _first_number(fields: list[str]) -> int | None:
+    return next((k for k, field in enumerate(fields) if is_number(field)), None)
+
+
+def _is_header(names: list[str]) -> bool:
+    is_named = any(map(is_time_name, names)) and not _is_units(names)
+    return is_named and not any(re.match(r"[-+.]?\d", name) for name in names)
+
+
+def _is_units(fields: list[str]) -> bool:
+    units = r"|-|[(\[]\D*[)\]]|[mun\u03bc]?s"
+    return any(map(_has_letter, fields)) and all(re.fullmatch(units, field) for field in fields)
+
+
+def _has_letter(field: str) -> bool:
+    return any(map(str.isalpha, field))
+
+
+def _above_broken(rows: list[Row], first: int, column: int) -> int:
+    """Move up over rows that lack their number, or have it beside other characters."""
+    while first:
+        fields = [*rows[first - 1][1], *[""] * column]
+        has_numbers = len(rows[first - 1][1]) == len(rows[first][1]) and any(
+            re.fullmatch(r"\D{0,8}\d+[.,]\d+\D{0,3}", field) for field in fields
+        )
+        if not has_numbers and not _MISSING.fullmatch(fields[column]):
+            break
+        first -= 1
+    return first
+
+
+def _names(line: str, mark: str) -> list[str]:
+    line = re.sub(r"^\s*(#+|%+|//)", "", line).strip()
+    for each in (mark, "\t", ","):
+        if each != " " and each in line:
+            return _split(line, each)
+    return re.findall(r'[^\s(\["]+(?:\s*[(\[][^)\]]*[)\]])?', line)
+
+
+def _respelled(file: Location, rows: list[Row], grouped: bool) -> list[Row]:
+    """Without marks between groups of digits, and with decimal points."""
+    if not any(re.search(r"[,'_ \u2019]\d|\.\d+\.\d", "\n".join(fields)) for _, fields in rows):
+        return rows
+    numbers = [field for _, fields in rows for field in fields if is_number(field)]
+    matches = filter(None, map(_GROUPED.fullmatch, numbers if grouped else ()))
+    marks = {match[1] or match[2] for match in matches}
+    with_comma = [number for number in numbers if "," in number]
+    if with_comma and not marks and all(map(_COMMA_OF_EITHER_KIND.fullmatch, with_comma)):
+        message = f"{file}: {with_comma[0]} is read with a decimal comma, not as thousands"
+        warnings.warn(message, EvinvWarning, stacklevel=2)
+
+    def respell(field: str) -> str:
+        for mark in marks:
+            if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([^{mark}]\d+)?", field):
+                field = field.replace(mark, "")
+        return field.replace(",", ".")
+
+    return [(line, [respell(f) if is_number(f) else f for f in fields]) for line, fields in rows]
 
 
 def side_numbers(file: Location, number: int, fields: list[str], count: int) -> list[float]:
@@ -102,21 +193,13 @@ def read_table(file: Location, count: int) -> np.ndarray:
     return np.array(rows, np.float64).reshape(-1, count)
 
 
-def read_times(file: Path) -> tuple[float, ...]:
-    """The first number of each row, which makes a dataset's ``images.txt`` a list of times."""
-    times: list[float] = []
-    for number, fields in side_rows(file):
-        if len(fields) > 1 and re.fullmatch(r"[-+\d.e]+", fields[1]):
-            raise InputError(f"{file}, line {number}: expected one time a line, but found more")
-        times += side_numbers(file, number, fields, 1)
-    if not times:
-        raise InputError(f"{file}: it holds no times")
-    return tuple(times)
-
-
 def read_calibration(file: Location) -> Camera:
     """A lens from ``fx fy cx cy``, followed by none, four or five of ``k1 k2 p1 p2 k3``."""
-    values = [v for n, row in side_rows(file) for v in side_numbers(file, n, row, len(row))]
+    values = [
+        v
+        for n, row in read_side_table(file, False).rows
+        for v in side_numbers(file, n, row, len(row))
+    ]
     if len(values) not in (4, 8, 9):
         raise InputError(
             f"{file}: expected fx fy cx cy k1 k2 p1 p2 k3, but found {len(values)} numbers"

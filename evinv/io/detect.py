@@ -9,13 +9,14 @@ from pathlib import Path
 
 from evinv.camera import Camera
 from evinv.errors import InputError
-from evinv.io.decoding import GZIP_MAGIC, looks_like_text, read_calibration
+from evinv.io.decoding import read_calibration
 from evinv.io.formats.arrays import EVREAL_FILES, NPY_MAGIC, Evreal, NumpyFile
 from evinv.io.formats.columns import Columns
 from evinv.io.formats.dataset import EVENT_FILES, Dataset
 from evinv.io.formats.ncaltech import NCaltech, looks_like_ncaltech
 from evinv.io.formats.text import Text
 from evinv.io.limits import check_sensor_size
+from evinv.io.plain_text import GZIP_MAGIC, looks_like_text
 from evinv.io.source import TICKS_PER_SECOND, ReadOptions, Source, blame
 
 HEAD_BYTES = 1 << 15

@@ -1,4 +1,4 @@
-"""Stored optical flow: DSEC and E-RAFT PNG, Middlebury ``.flo``, and NumPy ``.npy``."""
+"""Stored optical flow: DSEC and E-RAFT PNG, Middlebury ``.flo``, NumPy ``.npy``, and MVSEC's."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 from evinv.errors import InputError
 from evinv.io.decoding import read_table
+from evinv.io.formats.mvsec_flow import SUFFIXES, MvsecFlow
 from evinv.io.limits import MAX_SENSOR_PIXELS
 from evinv.io.source import blame
 
@@ -104,9 +105,13 @@ def read_flow(path: str | os.PathLike[str]) -> Tensor:
     """
     path = Path(path)
     if path.suffix.lower() not in _READERS:
-        raise InputError(f"{path}: flow must be a {', '.join(_READERS)} file")
+        raise InputError(f"{path}: one field of flow must be a {', '.join(_READERS)} file")
     with blame(path):
-        values, valid = _READERS[path.suffix.lower()](path)
+        return _filled(path, *_READERS[path.suffix.lower()](path))
+
+
+def _filled(path: Path, values: np.ndarray, valid: np.ndarray) -> Tensor:
+    with np.errstate(over="ignore"):
         flow = np.where(valid[..., None], values, 0).astype(np.float32)
     if not np.isfinite(flow).all():
         raise InputError(f"{path}: flow must be finite, but it holds NaN or inf")
@@ -146,7 +151,8 @@ class FlowFiles:
     """Flow from one file or a folder of them, as a velocity for any window of time.
 
     Args:
-        path: A flow file, or a folder of them in the order of their names.
+        path: A flow file, a folder of them in the order of their names, or MVSEC's ground truth
+            (``_gt_flow_dist.npz`` or ``_gt.hdf5``), which needs neither of the other arguments.
         kind: ``"velocity"`` (pixels per second) or ``"displacement"`` (pixels over the file's
             span, or without spans, over each window). Only PNG, which is always a displacement,
             may leave it out.
@@ -169,6 +175,14 @@ class FlowFiles:
         self.files = _flow_files(path) if path.is_dir() else [path]
         if not self.files:
             raise InputError(f"{path}: holds no {', '.join(_READERS)} files")
+        self._series = MvsecFlow(path) if self.files[0].suffix.lower() in SUFFIXES else None
+        if self._series is not None and (timestamps or kind not in (None, "displacement")):
+            raise InputError(
+                f"{path}: MVSEC's flow is a displacement and has its own times; leave out "
+                "--flow-kind and --flow-timestamps"
+            )
+        if self._series is not None:
+            kind = "displacement"
         if kind is None and all(file.suffix.lower() == ".png" for file in self.files):
             kind = "displacement"
         if kind not in ("velocity", "displacement"):
@@ -180,6 +194,8 @@ class FlowFiles:
         self.spans = self._match_spans(None if timestamps is None else Path(timestamps))
 
     def _match_spans(self, timestamps: Path | None) -> np.ndarray | None:
+        if self._series is not None:
+            return self._series.spans
         single = not self.path.is_dir()
         folder = self.path.parent if single else self.path
         if timestamps is None and (not single or self.path.suffix.lower() == ".png"):
@@ -196,6 +212,11 @@ class FlowFiles:
         if len(spans) != len(files):
             raise InputError(f"{timestamps} has {len(spans)} spans for {len(files)} flow files")
         return spans[[files.index(self.path)]] if single else spans
+
+    def _read(self, index: int) -> Tensor:
+        if self._series is None:
+            return read_flow(self.files[index])
+        return _filled(self.path, *self._series.read(index))
 
     def __call__(self, start: float, end: float) -> Tensor:
         """The mean velocity from ``start`` to ``end``, ``(1, 2, H, W)`` in pixels per second."""
@@ -217,7 +238,7 @@ class FlowFiles:
         shares /= shares.sum()
         if self.kind == "displacement":
             shares /= self.spans[:, 1] - self.spans[:, 0]
-        flows = [read_flow(self.files[i]) * float(shares[i]) for i in np.flatnonzero(touched)]
+        flows = [self._read(int(i)) * float(shares[i]) for i in np.flatnonzero(touched)]
         if len({flow.shape for flow in flows}) > 1:
             raise InputError(f"{self.path}: its flow files differ in size")
         return torch.stack(flows).sum(0)

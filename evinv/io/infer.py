@@ -74,6 +74,15 @@ def role_of_name(name: str) -> str | None:
     return next((role for role, form in _NAMES.items() if re.fullmatch(form, bare)), None)
 
 
+def is_time_name(name: str) -> bool:
+    """Whether a column of a side table holds times, of whatever.
+
+    >>> is_time_name("exposure_start_timestamp_us"), is_time_name("T [s]"), is_time_name("frame")
+    (True, True, False)
+    """
+    return role_of_name(name) == "t" or any(re.fullmatch(_NAMES["t"], w) for w in _words(name))
+
+
 def named_columns(names: Sequence[str]) -> tuple[int, ...] | None:
     """The positions of t, x, y and p among the names, if each occurs once."""
     roles = [role_of_name(name) for name in names]

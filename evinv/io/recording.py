@@ -55,6 +55,7 @@ def open_recording(
     stream: str | None = None,
     calibration: Camera | str | Path | None = None,
     salvage: bool = False,
+    invert_polarity: bool = False,
 ) -> Recording:
     """Open a file or a dataset's folder. Its format is recognised by its content.
 
@@ -66,8 +67,10 @@ def open_recording(
         calibration: The lens, or a file with ``fx fy cx cy k1 k2 p1 p2 k3``. Given DSEC's
             ``rectify_map.h5`` instead, events are moved to their rectified positions.
         salvage: Warn about a truncated end or bad rows and keep the rest, instead of raising.
+        invert_polarity: Swap ON and OFF, for a camera or converter that stores them reversed.
     """
-    return Recording(path, ReadOptions(size, time_unit, columns, stream, calibration, salvage))
+    options = ReadOptions(size, time_unit, columns, stream, calibration, salvage, invert_polarity)
+    return Recording(path, options)
 
 
 class Recording:
@@ -122,6 +125,11 @@ class Recording:
     def size(self) -> tuple[int, int]:
         """The sensor's ``(H, W)``."""
         return self._timeline().size
+
+    @property
+    def time_unit(self) -> str:
+        """The unit in which the file stores its times: ``s``, ``ms``, ``us`` or ``ns``."""
+        return self._source.time_unit
 
     @property
     def camera(self) -> Camera | None:
@@ -263,7 +271,7 @@ class Recording:
             height=scan.size[0],
             t_first=scan.time_at(0) if count else None,
             t_last=scan.time_at(count - 1) if count else None,
-            time_unit=self._source.time_unit,
+            time_unit=self.time_unit,
             frames=len(self.frame_times),
             imu_samples=0 if self.imu is None else len(self.imu.t),
             calibration=None if self.camera is None else dict(vars(self.camera)),

@@ -72,6 +72,8 @@ def repair(
     with np.errstate(all="ignore"):
         x, y = (np.ascontiguousarray(column, np.float32) for column in (block.x, block.y))
         polarity = _polarity(source, block.p, first_row)
+        if source.options.invert_polarity:
+            polarity = ~polarity
         if not len(x):
             return Block(np.empty(0), x, y, polarity), clock
         stamps, clock = _unwrap(source, block.t, clock, damage)

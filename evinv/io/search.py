@@ -11,8 +11,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from evinv.errors import EvinvWarning, InputError
-from evinv.io.decoding import decode, looks_like_text
 from evinv.io.detect import HEAD_BYTES, SIDE_FILES, SIGNATURES, is_recording_folder
+from evinv.io.plain_text import decode, looks_like_text
 
 # Ground truth that datasets keep beside their recordings.
 _NOT_INPUT = ("reference", "annotations", "caltech101_annotations", "__macosx")

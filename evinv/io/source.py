@@ -73,10 +73,40 @@ class ReadOptions:
     stream: str | None = None
     calibration: Camera | str | Path | None = None
     salvage: bool = False
+    invert_polarity: bool = False
 
 
-class Source(ABC):
-    """One open file. Subclasses set the attributes that their format states."""
+class OpenFile:
+    """A file's name, what the user said of it, what was noticed in it, and what it holds open."""
+
+    def __init__(self, name: object, options: ReadOptions) -> None:
+        self.name = str(name)
+        self.options = options
+        self.notes: list[str] = []
+        self.resources = contextlib.ExitStack()
+
+    def note(self, message: str, warn: bool = False) -> None:
+        """Record an inference or a repair, and warn where the user should check it."""
+        if message not in self.notes:
+            self.notes.append(message)
+            if warn:
+                warnings.warn(f"{self.name}: {message}", EvinvWarning, stacklevel=2)
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.name}: {message}")
+
+    def damaged(self, message: str) -> None:
+        """Raise for a broken place in the file, or only warn if the user asked to read past it."""
+        if not self.options.salvage:
+            raise self.error(f"{message} (--salvage reads the intact part)")
+        self.note(f"{message}; kept the intact part", warn=True)
+
+    def close(self) -> None:
+        self.resources.close()
+
+
+class Source(OpenFile, ABC):
+    """A file of events. Subclasses set the attributes that their format states."""
 
     format: str
     size: tuple[int, int] | None = None
@@ -94,10 +124,7 @@ class Source(ABC):
     can_seek = False
 
     def __init__(self, name: object, options: ReadOptions) -> None:
-        self.name = str(name)
-        self.options = options
-        self.notes: list[str] = []
-        self.resources = contextlib.ExitStack()
+        super().__init__(name, options)
         self._replay = _Replay(self)
 
     @abstractmethod
@@ -113,22 +140,6 @@ class Source(ABC):
 
     def imu(self) -> Imu | None:
         return None
-
-    def note(self, message: str, warn: bool = False) -> None:
-        """Record an inference or a repair, and warn where the user should check it."""
-        if message not in self.notes:
-            self.notes.append(message)
-            if warn:
-                warnings.warn(f"{self.name}: {message}", EvinvWarning, stacklevel=2)
-
-    def error(self, message: str) -> InputError:
-        return InputError(f"{self.name}: {message}")
-
-    def damaged(self, message: str) -> None:
-        """Raise for a broken place in the file, or only warn if the user asked to read past it."""
-        if not self.options.salvage:
-            raise self.error(f"{message} (--salvage reads the intact part)")
-        self.note(f"{message}; kept the intact part", warn=True)
 
     def guarded(self, packets: Iterable[Packet]) -> Iterator[Packet]:
         """A library's packets, with its failures reported as damage at that packet."""
@@ -156,9 +167,6 @@ class Source(ABC):
         if len(matches) != 1:
             raise self.error(f"--stream {wanted} must name one of: {', '.join(names)}")
         return matches[0]
-
-    def close(self) -> None:
-        self.resources.close()
 
 
 class Table(Source):

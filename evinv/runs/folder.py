@@ -15,7 +15,7 @@ from evinv import __version__
 from evinv.errors import InputError
 from evinv.runs.files import atomic_file, encode_npy, encode_png, writing
 from evinv.runs.movie import playback_rate, write_mp4
-from evinv.runs.request import Outputs
+from evinv.runs.request import Outputs, with_defaults
 
 RECORD = "evinv.json"
 RECORD_VERSION = 1
@@ -80,6 +80,7 @@ class ResultFolder:
             return f"with a record of version {record['version']}"
         if record["input"] != self._identity["input"]:
             return "made from other input"
+        record = with_defaults(record)
         for section, wanted in self._identity.items():
             if (stored := record[section]) == wanted:
                 continue

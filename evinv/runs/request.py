@@ -6,7 +6,7 @@ import hashlib
 import json
 import math
 import warnings
-from dataclasses import asdict, dataclass, field
+from dataclasses import MISSING, asdict, dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from evinv.io import Recording
 from evinv.io.detect import recording_files
 from evinv.io.limits import check_frame_count
 from evinv.io.source import ReadOptions, blame
+from evinv.io.times import in_seconds
 from evinv.settings import Settings
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class Timing:
     """When frames are wanted. By default, they cover the recording at a pace that adapts.
 
     Attributes:
-        times: Seconds on the recording's clock, in any order.
+        times: On the recording's clock, in any order: seconds, or else the file's own unit.
         fps: A frame rate.
         at_frames: The times of the camera's own frames.
         start, end: Leave out frames before and after these times.
@@ -59,7 +60,7 @@ class Timing:
         end = math.inf if self.end is None else self.end
         span = f"its events run from {first:.6f} to {last:.6f} s"
         if self.times is not None:
-            times = list(self.times)
+            times = in_seconds(self.times, recording)
         elif self.at_frames:
             times = _camera_times(recording)
         elif self.fps is not None and (self.start, self.end) != (None, None):
@@ -153,6 +154,20 @@ class Request:
             digest = hashlib.sha256(np.array(self.timing.times, "<f8").tobytes())
             described["timing"]["times"] = digest.hexdigest()
         return json.loads(json.dumps(described, default=_identify))
+
+
+def with_defaults(record: dict[str, Any]) -> dict[str, Any]:
+    """A stored description, with the defaults of the options that were added since."""
+    defaults = Request().describe()
+    completed = defaults | record
+    if record.get("flow"):
+        defaults["flow"] = {
+            f.name: f.default for f in fields(FlowInput) if f.default is not MISSING
+        }
+    for section, values in defaults.items():
+        if isinstance(values, dict):
+            completed[section] = values | completed[section]
+    return completed
 
 
 def _identify(path: Path) -> str:

@@ -1,6 +1,7 @@
 import struct
 
 import cv2
+import h5py
 import numpy as np
 import pytest
 import torch
@@ -102,3 +103,22 @@ def test_a_dsec_folder_gives_the_mean_velocity_of_each_window(tmp_path):
     spans.write_text("0.0 0.1\n")
     with pytest.raises(InputError, match="1 spans for 2"):
         FlowFiles(folder)
+
+
+@pytest.mark.parametrize("name", ["day_gt_flow_dist.npz", "day_gt.hdf5"])
+def test_mvsec_ground_truth_is_a_displacement_until_the_next_time(tmp_path, name):
+    times = 1.5e9 + np.array([0, 0.25, 0.75])
+    fields = np.ones((3, 2, 9, 13)) * np.array([[1, -2], [6, 8], [99, 99]])[..., None, None]
+    fields[0, :, :3], fields[1, :, 5] = 0, np.nan  # Where the lidar gave no depth.
+    if name.endswith(".npz"):
+        stacks = {"x_flow_dist": fields[:, 0], "y_flow_dist": fields[:, 1]}
+        np.savez(tmp_path / name, timestamps=times, **stacks)
+    else:
+        with h5py.File(tmp_path / name, "w") as file:
+            file.create_group("davis/left").update(flow_dist=fields, flow_dist_ts=times)
+    flow = FlowFiles(tmp_path / name)
+    for start, velocity in ((0.5, [12.0, 16.0]), (0.0, [4.0, -8.0])):
+        expected = torch.tensor(velocity).view(1, 2, 1, 1).expand(1, 2, 9, 13)
+        torch.testing.assert_close(flow(1.5e9 + start, 1.5e9 + start + 0.125), expected)
+    with pytest.raises(InputError, match="own times"):
+        FlowFiles(tmp_path / name, "velocity")

@@ -7,8 +7,9 @@ from typing import cast
 import numpy as np
 
 from evinv.errors import InputError
-from evinv.io.decoding import Location, read_calibration, read_table, side_numbers, side_rows
+from evinv.io.decoding import read_calibration, read_table, side_numbers, side_rows
 from evinv.io.formats.text import Text
+from evinv.io.plain_text import Location
 from evinv.io.source import TICKS_PER_SECOND, Frames, Imu, ReadOptions
 
 EVENT_FILES = ("events.txt", "events.csv", "events.txt.gz", "events.csv.gz")

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evinv.io.decoding import COMMENT, decode
 from evinv.io.infer import (
     infer_columns,
     named_columns,
@@ -19,6 +18,7 @@ from evinv.io.infer import (
     stated_columns,
     unit_in_name,
 )
+from evinv.io.plain_text import COMMENT, decode
 from evinv.io.source import Source
 
 WORDS = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}

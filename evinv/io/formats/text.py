@@ -13,8 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from evinv.io.background import ahead
-from evinv.io.decoding import GZIP_MAGIC, Location, decode, open_bytes, stored_bytes, wide_encoding
 from evinv.io.formats.dialect import Dialect, sniff
+from evinv.io.plain_text import (
+    GZIP_MAGIC,
+    Location,
+    decode,
+    open_bytes,
+    stored_bytes,
+    wide_encoding,
+)
 from evinv.io.source import Block, ReadOptions, Source
 
 PIECE_BYTES = 1 << 20

@@ -1,0 +1,77 @@
+"""Lists of times: which column holds them, and in what unit."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from evinv.errors import EvinvWarning, InputError
+from evinv.io.decoding import SideTable, is_number, read_side_table, side_numbers
+from evinv.io.infer import is_time_name, role_of_name, unit_in_name
+from evinv.io.plain_text import Location
+from evinv.io.source import TICKS_PER_SECOND
+
+if TYPE_CHECKING:
+    from evinv.io.recording import Recording
+
+_SAMPLE_ROWS = 200
+
+
+def read_times(file: Location) -> tuple[float, ...]:
+    """A table's column of times: in seconds if its header gives a unit, and otherwise as stored."""
+    table = read_side_table(file)
+    if not table.rows:
+        raise InputError(f"{file}: it holds no times")
+    column, unit = time_column(file, table)
+    ticks = TICKS_PER_SECOND[unit or "s"]
+    return tuple(side_numbers(file, line, row[column:], 1)[0] / ticks for line, row in table.rows)
+
+
+def time_column(file: Location, table: SideTable) -> tuple[int, str | None]:
+    """The column that is named so, or the only one of numbers that does not count the rows."""
+    rows = [fields for _, fields in table.rows[:_SAMPLE_ROWS]]
+    width = max(map(len, rows))
+    columns = {k: [row[k] for row in rows if row[k:] and is_number(row[k])] for k in range(width)}
+    numeric = {k: np.array(v, float) for k, v in columns.items() if 2 * len(v) >= len(rows)}
+    named = [k for k, name in enumerate(table.names) if role_of_name(name) == "t"]
+    named = named or [k for k, name in enumerate(table.names) if is_time_name(name)]
+    if len(named) == 1 and len(table.names) == width and columns[named[0]]:
+        return named[0], unit_in_name(table.names[named[0]])
+    found = [k for k, values in numeric.items() if not _counts(values, step=1)] or [*numeric][-1:]
+    if len(found) > 1:
+        found = [k for k in found if not _counts(numeric[k])] or found
+    if len(found) != 1:
+        raise InputError(
+            f"{file}, line {table.rows[0][0]}: expected one time a line, but found {len(found)} "
+            "columns that could be times; a header can name one of them time"
+        )
+    return found[0], unit_in_name(" ".join(table.names)) if len(named) == 1 else None
+
+
+def _counts(values: np.ndarray, step: int | None = None) -> bool:
+    """Whether these are whole numbers that rise, as those of frames do."""
+    steps = np.diff(values)
+    return not (values % 1).any() and bool((steps > 0 if step is None else steps == step).all())
+
+
+def in_seconds(times: Sequence[float], recording: Recording) -> list[float]:
+    """Times that miss a recording as seconds are tried in its own unit, then in us and ns."""
+    given = np.array(times, np.float64)
+    first, last = recording.t_first, recording.t_last
+
+    def hits(seconds: np.ndarray) -> float:
+        return float(((seconds >= first) & (seconds <= last)).mean())
+
+    if not len(given) or hits(given) >= 0.5:
+        return given.tolist()
+    for unit in (recording.time_unit, *(() if (given % 1).any() else ("us", "ns"))):
+        seconds = given / TICKS_PER_SECOND[unit]
+        # On a clock that starts at 0, any number fits in a unit that is small enough.
+        if hits(seconds) >= 0.5 and seconds.max() > last / 1000:
+            message = f"{recording.path}: the times are taken to be in {unit}, to fit its events"
+            warnings.warn(message, EvinvWarning, stacklevel=2)
+            return seconds.tolist()
+    return given.tolist()
