@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from torch import Tensor, nn
 
 from evinv._tensors import check_shape, pixel_grid
@@ -22,7 +20,7 @@ def rectify(image: Tensor, camera: Camera, target: Camera | None = None) -> Tens
     from kornia.geometry.transform import remap
 
     check_shape("image", image, "B", "C", "H", "W")
-    target = target or replace(camera, k1=0, k2=0, p1=0, p2=0, k3=0)
+    target = target or Camera(camera.fx, camera.fy, camera.cx, camera.cy)
     x, y = pixel_grid((image.shape[2], image.shape[3]), image).unbind(1)
     source_x, source_y = camera.project(*target.unproject(x, y))
     return remap(image, source_x, source_y, padding_mode="border", align_corners=True)
