@@ -1,15 +1,17 @@
 """Write the same events in every format. Where a library has an encoder, it does the writing."""
 
+import functools
 import gzip
 import hashlib
 import json
-import struct
+import shutil
 import zipfile
 from typing import NamedTuple
 
 import h5py
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 SIZE = (48, 64)
 TONIC = np.dtype([("x", "<i2"), ("y", "<i2"), ("t", "<i8"), ("p", "?")])
@@ -180,36 +182,201 @@ def _with_faery(file_type, **options):
     return write
 
 
-def write_bag(path, sample, topics=("/dvs/events",), others=()):
-    """``others`` are pairs of a topic and a function from the type store to messages."""
-    rosbag1 = pytest.importorskip("rosbags.rosbag1")
+def write_aedat1(path, sample):
+    records = np.zeros(len(sample.t), [("address", ">u2"), ("t", ">i4")])
+    records["address"] = (127 - sample.y) << 8 | (127 - sample.x) << 1 | 1 - sample.p
+    records["t"] = sample.t
+    records.tofile(path)
+
+
+def aedat3_packet(kind, records, camera=1, overflows=0):
+    count, size = len(records), records.nbytes // len(records)
+    head = np.array([kind | camera << 16, size, 4, overflows, count, count, count], "<u4")
+    return head.tobytes() + records.tobytes()
+
+
+def caer_events(sample):
+    return np.stack([sample.x << 17 | sample.y << 2 | sample.p << 1 | 1, sample.t], 1).astype("<u4")
+
+
+def write_aedat3(path, sample, sources="#Source 1: File\r\n"):
+    header = f"#!AER-DAT3.1\r\n#Format: RAW\r\n{sources}#!END-HEADER\r\n".encode()
+    packets = (aedat3_packet(1, caer_events(part)) for part in in_parts(sample))
+    path.write_bytes(header + b"".join(packets))
+
+
+def raw_bytes(words, header):
+    return "".join(f"% {line}\n" for line in header).encode() + words.tobytes()
+
+
+def evt2_words(sample):
+    t, x, y, p = sample
+    return np.stack(
+        [8 << 28 | t >> 6 & 2**28 - 1, p << 28 | (t & 63) << 22 | x << 11 | y], 1
+    ).astype("<u4")
+
+
+def evt21_words(sample):
+    words = evt2_words(sample._replace(x=sample.x // 32 * 32)).astype("<u8") << 32
+    words[:, 1] |= (1 << sample.x % 32).astype("<u8")
+    return words
+
+
+def evt3_words(sample):
+    t, x, y, p = sample
+    words = [8 << 12 | t >> 12 & 4095, 6 << 12 | t & 4095, y, 2 << 12 | p << 11 | x]
+    return np.stack(words, 1).astype("<u2")
+
+
+def write_evt21(path, sample):
+    header = [f"format EVT21;endianness=little;height={SIZE[0]};width={SIZE[1]}", "end"]
+    path.write_bytes(raw_bytes(evt21_words(sample), header))
+
+
+def write_matlab(path, sample):
+    columns = {"x": sample.x, "y": sample.y, "timeStamp": sample.t, "polarity": sample.p}
+    others = {"pose": np.eye(4), "note": "a run", "frame_times": np.arange(30.0)}
+    with path.open("wb") as stream:
+        savemat(stream, {"aedat": {"data": {"polarity": columns}}, **others}, oned_as="column")
+
+
+def save_matlab73(path, variables):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file.update({name: np.atleast_2d(value.T) for name, value in variables.items()})
+    with path.open("r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def write_matlab73(path, sample):
+    save_matlab73(path, {"pose": np.eye(4), "data": np.stack(sample, 1).astype(float)})
+
+
+def write_m3ed(path, sample):
+    with h5py.File(path, "w") as file:
+        file.create_group("prophesee/left").update(sample._asdict())
+
+
+def write_v2e(path, sample):
+    with h5py.File(path, "w") as file:
+        file["events"] = np.stack(sample, 1).astype("u4")
+
+
+def write_evimo2(path, sample):
+    write_evreal(path, sample)
+    for role, name in (("ts", "t"), ("xy", "xy"), ("p", "p")):
+        (path / f"events_{role}.npy").rename(path / f"dataset_events_{name}.npy")
+
+
+def write_memory_maps(path, sample):
+    path.mkdir()
+    (sample.t / 1e6).tofile(path / "t.npy")
+    np.stack([sample.x, sample.y], 1).astype("<i2").tofile(path / "xy.npy")
+    sample.p.astype("u1").tofile(path / "p.npy")
+
+
+def write_vid2e(path, sample):
+    path.mkdir()
+    for number, (t, x, y, p) in enumerate([sample.take(slice(0)), *in_parts(sample)]):
+        np.savez(path / f"{number:010}.npz", x=x, y=y, t=t * 1000, p=2 * p - 1)
+
+
+def in_parts(sample, length=499):
+    return [sample.take(slice(first, first + length)) for first in range(0, len(sample.t), length)]
+
+
+@functools.cache
+def ros_types(version):
     from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-    store = get_typestore(Stores.ROS1_NOETIC)
-    kind = "dvs_msgs/msg/EventArray"
-    store.register(
-        get_types_from_msg("uint16 x\nuint16 y\ntime ts\nbool polarity", "dvs_msgs/msg/Event")
-        | get_types_from_msg(
-            "std_msgs/Header header\nuint32 height\nuint32 width\nEvent[] events", kind
+    store = get_typestore(Stores.ROS1_NOETIC if version == 1 else Stores.ROS2_HUMBLE)
+    head = "std_msgs/Header header\nuint32 height\nuint32 width\n"
+    time = "time" if version == 1 else "builtin_interfaces/Time"
+    for name, fields in {
+        "dvs_msgs/msg/Event": f"uint16 x\nuint16 y\n{time} ts\nbool polarity",
+        "dvs_msgs/msg/EventArray": head + "Event[] events",
+        "event_camera_msgs/msg/EventPacket": head
+        + "uint64 seq\nuint64 time_base\nstring encoding\nbool is_bigendian\nuint8[] events",
+    }.items():
+        store.register(get_types_from_msg(fields, name))
+    return store
+
+
+def ros_time(types, microseconds):
+    return types["builtin_interfaces/msg/Time"](*divmod(int(microseconds) * 1000, 10**9))
+
+
+def ros_header(types, microseconds):
+    header = types["std_msgs/msg/Header"]
+    number = [0] * ("seq" in header.__dataclass_fields__)
+    return header(*number, ros_time(types, microseconds), "camera")
+
+
+def event_arrays(sample):
+    def make(types):
+        for part in in_parts(sample):
+            rows = zip(*(column.tolist() for column in part), strict=True)
+            events = [
+                types["dvs_msgs/msg/Event"](x, y, ros_time(types, t), p) for t, x, y, p in rows
+            ]
+            yield types["dvs_msgs/msg/EventArray"](ros_header(types, part.t[0]), *SIZE, events)
+
+    return make
+
+
+def event_packets(encoding, payloads):
+    """``payloads`` are each packet's stamp and time base in microseconds, and its words."""
+    return lambda types: [
+        types["event_camera_msgs/msg/EventPacket"](
+            ros_header(types, stamp),
+            *SIZE,
+            0,
+            int(base) * 1000,
+            encoding,
+            False,
+            words.ravel().view("u1"),
         )
-    )
-    with rosbag1.Writer(path) as bag:
-        for topic in topics:
-            connection = bag.add_connection(topic, kind, typestore=store)
-            for first in range(0, len(sample.t), 500):
-                rows = list(zip(*sample.take(slice(first, first + 500)), strict=True))
-                message = struct.pack("<4I3s3I", 0, 0, 0, 3, b"dvs", *SIZE, len(rows)) + b"".join(
-                    struct.pack("<HHIIB", x, y, t // 10**6, t % 10**6 * 1000, p)
-                    for t, x, y, p in rows
-                )
-                assert len(store.deserialize_ros1(message, kind).events) == len(rows)
-                bag.write(connection, int(rows[-1][0]) * 1000, message)
-        for topic, make in others:
-            messages = make(store.types)
+        for stamp, base, words in payloads
+    ]
+
+
+def save_bag(path, topics, storage="bag"):
+    """``topics`` gives for each a function from the types of message to its messages."""
+    from rosbags import rosbag1, rosbag2
+
+    store = ros_types(1 if storage == "bag" else 2)
+    if storage == "bag":
+        writer, serialise = rosbag1.Writer(path), store.serialize_ros1
+    else:
+        plugin = rosbag2.StoragePlugin[storage.upper()]
+        writer = rosbag2.Writer(path, version=9, storage_plugin=plugin)
+        serialise = store.serialize_cdr
+    with writer as bag:
+        for topic, make in topics.items():
+            messages = list(make(store.types))
             kind = messages[0].__msgtype__
             connection = bag.add_connection(topic, kind, typestore=store)
             for arrival, message in enumerate(messages):
-                bag.write(connection, arrival, store.serialize_ros1(message, kind))
+                bag.write(connection, arrival, serialise(message, kind))
+
+
+def write_bag(path, sample):
+    save_bag(path, {"/dvs/events": event_arrays(sample)})
+
+
+def write_ros2_folder(path, sample):
+    save_bag(path, {"/dvs/events": event_arrays(sample)}, "mcap")
+
+
+def _bare_packets(storage, suffix):
+    def write(path, sample):
+        # Packets are cut without regard to the events in them.
+        payloads = [(0, 0, words) for words in np.array_split(evt3_words(sample).ravel(), 7)]
+        folder = path.with_name(f".{path.name}")
+        save_bag(folder, {"/event_camera/events": event_packets("evt3", payloads)}, storage)
+        next(folder.glob(f"*{suffix}")).replace(path)
+        shutil.rmtree(folder)
+
+    return write
 
 
 WRITERS = {
@@ -235,7 +402,21 @@ WRITERS = {
     "evt3": _with_faery("evt", version="evt3"),
     "es": _with_faery("es"),
     "bag": write_bag,
+    "aedat1": write_aedat1,
+    "aedat3": write_aedat3,
+    "evt21": write_evt21,
+    "matlab": write_matlab,
+    "matlab73": write_matlab73,
+    "m3ed": write_m3ed,
+    "v2e": write_v2e,
+    "evimo2": write_evimo2,
+    "memory_maps": write_memory_maps,
+    "vid2e": write_vid2e,
+    "ros2_folder": write_ros2_folder,
+    "sqlite3": _bare_packets("sqlite3", ".db3"),
+    "mcap": _bare_packets("mcap", ".mcap"),
 }
+FOLDERS = ("folder", "evreal", "evimo2", "memory_maps", "vid2e", "ros2_folder")
 
 
 def write(folder, kind, sample):

@@ -41,6 +41,8 @@ def _text(summary: Summary) -> str:
         stored = f"stored in {summary['time_unit']}"
         rows.append(("time", f"{first:.6f} to {last:.6f} s ({last - first:.6f} s, {stored})"))
     lens = " ".join(f"{name}={value:g}" for name, value in (summary["calibration"] or {}).items())
+    if "k4" in lens:
+        lens += " (rational)" if "k5" in lens else " (fisheye)"
     rows += [
         ("frames", str(summary["frames"] or "none")),
         ("IMU samples", str(summary["imu_samples"] or "none")),

@@ -4,32 +4,29 @@ from __future__ import annotations
 
 import re
 import zipfile
-from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from evinv.camera import Camera
 from evinv.errors import InputError
-from evinv.io.decoding import read_calibration
-from evinv.io.formats.arrays import EVREAL_FILES, NPY_MAGIC, Evreal, NumpyFile
+from evinv.io import readers
+from evinv.io.calibration import calibrate
+from evinv.io.formats.aedat2 import Aedat2, looks_like_aedat1
+from evinv.io.formats.arrays import NumpyFile
 from evinv.io.formats.columns import Columns
 from evinv.io.formats.dataset import EVENT_FILES, Dataset
 from evinv.io.formats.ncaltech import NCaltech, looks_like_ncaltech
+from evinv.io.formats.npz_sequence import NpzSequence
+from evinv.io.formats.prophesee import open_prophesee
 from evinv.io.formats.text import Text
 from evinv.io.limits import check_sensor_size
 from evinv.io.plain_text import GZIP_MAGIC, looks_like_text
 from evinv.io.source import TICKS_PER_SECOND, ReadOptions, Source, blame
 
 HEAD_BYTES = 1 << 15
-_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
-# A format's first bytes, and its reader's module and class, which are imported only when needed.
-SIGNATURES = {
-    _HDF5_MAGIC: ("hdf5", "Hdf5"),
-    NPY_MAGIC: ("arrays", "NumpyFile"),
-    b"#!AER-DAT4": ("aedat4", "Aedat4"),
-    b"#!AER-DAT": ("aedat2", "Aedat2"),
-    b"#ROSBAG": ("rosbag", "Rosbag"),
-    b"Event Stream": ("event_stream", "EventStream"),
-}
+# A folder with one of these is that file's recording.
+_LONE_FILES = (*EVENT_FILES, "events.h5")
+_COMPANIONS = ("calib.txt", "images.txt", "imu.txt", "images_ts.npy", "metadata.json")
 SIDE_FILES = (
     "calib.txt",
     "confidence.txt",
@@ -40,6 +37,7 @@ SIDE_FILES = (
     "readme.txt",
     "rectify_map.h5",
     "times.txt",
+    "timestamp.txt",
     "timestamps.txt",
 )
 
@@ -60,18 +58,20 @@ def open_source(path: Path, options: ReadOptions) -> Source:
         source.camera = options.calibration
     elif options.calibration is not None:
         _calibrate(source, Path(options.calibration))
-    if not isinstance(source, Text | Columns) and (options.time_unit or options.columns):
+    if not isinstance(source, Text | Columns | NpzSequence) and (
+        options.time_unit or options.columns
+    ):
         source.note(f"{source.format} fixes its own columns and time unit; kept those", warn=True)
     return source
 
 
 def _calibrate(source: Source, path: Path) -> None:
     with blame(path), path.open("rb") as stream:
-        is_map = stream.read(len(_HDF5_MAGIC)) == _HDF5_MAGIC
+        is_map = stream.read(4) == b"\x89HDF"
     if not is_map:
-        source.camera = read_calibration(path)
+        calibrate(source, path)
         return
-    from evinv.io.formats.hdf5 import read_rectification
+    from evinv.io.formats.dsec import read_rectification
 
     source.rectification = table = read_rectification(path)
     height, width = table.shape[:2]
@@ -80,54 +80,74 @@ def _calibrate(source: Source, path: Path) -> None:
     source.size, source.size_may_be_swapped, source.camera = (height, width), False, None
 
 
+def signed_reader(head: bytes) -> str | None:
+    """The reader whose signature a file starts with."""
+    return next((name for start, name in readers.FILES.items() if re.match(start, head)), None)
+
+
+def _layout(path: Path) -> tuple[Any, list[Path]] | None:
+    """The reader and files of a folder's layout, given the folder or one of its named files."""
+    folder = path if path.is_dir() else path.parent
+    for pattern, name in readers.FOLDERS.items():
+        if (path == folder or "*" not in pattern) and next(folder.glob(pattern), None):
+            reader = readers.load(name)
+            files = reader.files(folder)
+            if files and (
+                path == folder or (path in files and path.suffix == Path(pattern).suffix)
+            ):
+                return reader, files
+    return None
+
+
 def is_recording_folder(folder: Path) -> bool:
-    return any((folder / name).is_file() for name in (*EVENT_FILES, EVREAL_FILES[0], "events.h5"))
+    return any((folder / name).is_file() for name in _LONE_FILES) or _layout(folder) is not None
 
 
 def recording_files(path: Path) -> list[Path]:
     """The files whose content decides what is read from a path."""
     if not path.exists():
         raise InputError(f"{path}: no such file or folder")
-    if not path.is_dir() and path.name not in (*EVENT_FILES, *EVREAL_FILES):
+    layout = _layout(path)
+    if layout is None and not path.is_dir() and path.name not in EVENT_FILES:
         return [path] if path.is_file() else []
     folder = path if path.is_dir() else path.parent
-    events = [path.name] if path.name in EVENT_FILES else [*EVENT_FILES, *EVREAL_FILES, "events.h5"]
-    companions = ("calib.txt", "images.txt", "imu.txt", "images_ts.npy", "metadata.json")
-    return [folder / name for name in (*events, *companions) if (folder / name).is_file()]
+    # Stored results know their input by a digest of these files, in this order.
+    files = [folder / name for name in EVENT_FILES] + (layout[1] if layout else [])
+    files = [path] if path.name in EVENT_FILES else [*files, folder / "events.h5"]
+    return [file for file in (*files, *(folder / name for name in _COMPANIONS)) if file.is_file()]
 
 
 def _open_folder(folder: Path, options: ReadOptions) -> Source:
-    if (folder / EVREAL_FILES[0]).is_file():
-        return Evreal(folder, options)
-    for name in (*EVENT_FILES, "events.h5"):
+    if layout := _layout(folder):
+        return layout[0](folder, options)
+    for name in _LONE_FILES:
         if (folder / name).is_file():
             return _open_file(folder / name, options)
     raise InputError(
-        f"{folder}: this folder is not one recording: it has no events.txt, events.h5 or "
-        f"{EVREAL_FILES[0]}"
+        f"{folder}: this folder is not one recording: it has no events.txt, events.h5, arrays of "
+        "events, numbered .npz files that follow each other in time, or ROS 2 bag"
     )
 
 
 def _open_file(path: Path, options: ReadOptions) -> Source:
     if not path.is_file():
         raise InputError(f"{path}: not a regular file; save the stream to a file first")
-    if path.name in EVREAL_FILES and all((path.parent / name).is_file() for name in EVREAL_FILES):
-        return Evreal(path.parent, options)
+    if layout := _layout(path):
+        return layout[0](path.parent, options)
     with path.open("rb") as stream:
         head = stream.read(HEAD_BYTES)
     if not head:
         raise InputError(f"{path}: the file is empty")
-    for signature, (module, reader) in SIGNATURES.items():
-        if head.startswith(signature) and not (module == "event_stream" and looks_like_text(head)):
-            return getattr(import_module(f"evinv.io.formats.{module}"), reader)(path, options)
+    if reader := signed_reader(head):
+        return readers.load(reader)(path, options)
     if head.startswith(b"PK\x03\x04"):
         return _open_archive(path, options)
     if head.startswith(GZIP_MAGIC) or looks_like_text(head):
         return (Dataset if path.name in EVENT_FILES else Text)(path, options)
     if re.match(rb"% [ -~]{4}", head):
-        from evinv.io.formats.prophesee import open_prophesee
-
         return open_prophesee(path, options)
+    if looks_like_aedat1(head):
+        return Aedat2(path, options)
     if looks_like_ncaltech(head):
         return NCaltech(path, options)
     # Text with a few damaged bytes gets the text reader's message, which names the line.

@@ -15,9 +15,9 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
 from evinv.errors import InputError
-from evinv.io.decoding import read_table
 from evinv.io.formats.mvsec_flow import SUFFIXES, MvsecFlow
 from evinv.io.limits import MAX_SENSOR_PIXELS
+from evinv.io.side_tables import read_table
 from evinv.io.source import blame
 
 __all__ = ["FlowFiles", "read_flow"]

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from evinv.io.limits import MAX_SIDE
-from evinv.io.source import Source
+from evinv.io.source import Block, Source
 
 # (H, W), smallest first.
 KNOWN_SENSORS = (
@@ -42,6 +42,8 @@ _UNITS = {
 _ENOUGH_EVENTS = 200
 # Events a second. A camera's noise alone gives about this many.
 _SLOW_RATE = 5e3
+# The most that a small sensor gives, and that a large one gives for each pixel, as in a flash.
+_FAST_RATE, _FAST_PIXEL_RATE = 1.5e8, 1.2e3
 # Seconds from 1970 to the first event cameras. Clocks that count from then are recognisable.
 _EPOCH = 9e8
 
@@ -67,7 +69,7 @@ def role_of_name(name: str) -> str | None:
     >>> role_of_name("Timestamp (us)"), role_of_name("POLARITY"), role_of_name("index")
     ('t', 'p', None)
     """
-    words = _words(re.sub(r"[(\[].*", "", name))
+    words = _words(re.sub(r"[(\[@].*", "", name))
     bare = " ".join(w for w in words if w not in ("px", "in") and not unit_in_name(w))
     if not bare and unit_in_name(name):
         return "t"
@@ -91,6 +93,28 @@ def named_columns(names: Sequence[str]) -> tuple[int, ...] | None:
     return tuple(roles.index(role) for role in "txyp")
 
 
+def named_arrays(lengths: Mapping[str, int]) -> dict[str, str] | None:
+    """The names of arrays of one length that stand for t, p, and x and y or both as xy.
+
+    >>> named_arrays({"frame_ts": 3, "ev_ts": 9, "ev_xy": 9, "ev_pol": 9})
+    {'t': 'ev_ts', 'xy': 'ev_xy', 'p': 'ev_pol'}
+    """
+    families: dict[tuple[object, ...], dict[str, str]] = {}
+    mixed: dict[int, dict[str, str]] = {}  # Whatever their prefixes: the last resort.
+    for name, length in lengths.items():
+        words = _words(name)
+        for start in range(len(words)):
+            rest = " ".join(words[start:])
+            role = "xy" if rest in ("xy", "xys") else role_of_name(rest)
+            if role is not None:
+                families.setdefault((length, *words[:start]), {}).setdefault(role, name)
+                mixed.setdefault(length, {}).setdefault(role, name)
+                break
+    found = (*families.values(), *mixed.values())
+    complete = (f for f in found if {*f} >= {*"txyp"} or {*f} >= {"t", "xy", "p"})
+    return max(complete, key=lambda family: lengths[family["t"]], default=None)
+
+
 def stated_columns(source: Source, count: int) -> tuple[int, ...] | None:
     """The positions of t, x, y and p that the user gave for a table of ``count`` columns."""
     text = source.options.columns
@@ -109,7 +133,7 @@ def stated_columns(source: Source, count: int) -> tuple[int, ...] | None:
 def infer_columns(source: Source, sample: np.ndarray) -> tuple[int, ...]:
     """The positions of t, x, y and p in the first rows ``(N, 4)`` of a table without names."""
     if sample.shape[1] != 4:
-        raise source.error(
+        raise source.no_events(
             f"it has {sample.shape[1]} unnamed columns, and an event has 4; "
             "name them with --columns, such as --columns _,t,x,y,p"
         )
@@ -134,7 +158,7 @@ def infer_columns(source: Source, sample: np.ndarray) -> tuple[int, ...]:
     order, spelled = orders[0], " ".join(orders[0])
     doubtful = len(orders) > 1
     if not best[0] or not any(best[2:]) or (doubtful and (order != "txyp" or not best[3])):
-        raise source.error(
+        raise (source.error if best[0] else source.no_events)(
             "the column order cannot be told from the values; give it with --columns, "
             "such as --columns t,x,y,p"
         )
@@ -146,19 +170,22 @@ def infer_columns(source: Source, sample: np.ndarray) -> tuple[int, ...]:
 
 
 def settle_time_unit(
-    source: Source, sample: np.ndarray, stated: str | None = None, usual: str | None = None
+    source: Source, events: Block, stated: str | None = None, usual: str | None = None
 ) -> str:
     """The user's unit, or the file's, or the one that the first timestamps make plausible.
 
     A layout's ``usual`` unit holds if the values have its form: seconds have fractions, and
-    microseconds have none and are too small to be nanoseconds since 1970.
+    finer units have none, and microseconds are too small to be nanoseconds since 1970.
     """
     if known := source.options.time_unit or stated:
         return known
+    sample = events.t
     t = np.sort(sample[np.abs(sample.astype(np.float64)) < 2.0**64].astype(np.float64))
-    units = _plausible_units(t)
-    if usual == ("s" if (t % 1).any() else "us") and not (t >= 1e17).any():
-        if usual not in units:
+    pixels = math.prod(float(np.nanmax(axis, initial=0)) + 1 for axis in (events.x, events.y))
+    units = _plausible_units(t, max(_FAST_RATE, _FAST_PIXEL_RATE * min(pixels, 1e6)))
+    forms = ("s",) if (t % 1).any() else ("ns",) if (t >= 1e17).any() else ("us", "ns")
+    if usual is not None and usual in forms:
+        if usual not in units and usual != "ns":
             source.note(
                 f"time unit taken to be {usual}, as is usual in this layout, though the rate of "
                 f"events suggests {' or '.join(units)}; --time-unit overrides",
@@ -187,8 +214,8 @@ def _on_grid(t: np.ndarray, step: float) -> bool:
     return bool(len(t) and (np.abs(t / step - np.rint(t / step)) < 0.01).mean() > 0.9)
 
 
-def _plausible_units(t: np.ndarray) -> tuple[str, ...]:
-    """Cameras tick in microseconds, and give from thousands to 10^8 events a second."""
+def _plausible_units(t: np.ndarray, fastest: float) -> tuple[str, ...]:
+    """Cameras tick in microseconds, and give from thousands to ``fastest`` events a second."""
     if not t.any():
         return ("s",) if len(t) < _ENOUGH_EVENTS else ("s", "ms", "us", "ns")
     middle, span, steps = abs(t[len(t) // 2]), _span(t), np.diff(t)
@@ -199,7 +226,7 @@ def _plausible_units(t: np.ndarray) -> tuple[str, ...]:
     density = len(t) / span if is_telling else math.nan  # Events per unit; NaN fails every test.
     if (span < 0.5 and (t != np.rint(t)).any()) or not _on_grid(t, 1):
         return _units_of_fractions(_on_grid(t, 1e-3), middle, span, density)
-    return _units_of_whole_numbers(_on_grid(t, 1e3), middle, span, density)
+    return _units_of_whole_numbers(_on_grid(t, 1e3), middle, span, density, fastest)
 
 
 def _units_of_fractions(
@@ -214,7 +241,7 @@ def _units_of_fractions(
 
 
 def _units_of_whole_numbers(
-    in_thousands: bool, middle: float, span: float, density: float
+    in_thousands: bool, middle: float, span: float, density: float, fastest: float
 ) -> tuple[str, ...]:
     rate = density * 1e6  # Events a second, if these are microseconds.
     if middle >= 1e6 * _EPOCH:
@@ -226,10 +253,14 @@ def _units_of_whole_numbers(
     if 1e3 * _EPOCH < middle < 5e3 * _EPOCH and not rate < 5e4:
         return ("ms",)
     if rate > 6e7:
-        return ("ms", "us") if rate < 1.5e8 else ("ms",) if rate < 2e10 else ("s", "ms")
+        return ("ms", "us") if rate < fastest else ("ms",) if rate < 2e10 else ("s", "ms")
     if span >= 5e6 and rate < 2e3:
         return ("ns",) if rate < 20 else ("us", "ns")
     return ("us",)
+
+
+def is_slower_than_noise(microseconds: np.ndarray) -> bool:
+    return len(microseconds) < _SLOW_RATE * 1e-6 * _span(np.sort(microseconds.astype(np.float64)))
 
 
 def settle_size(source: Source, rows: np.ndarray, columns: np.ndarray) -> tuple[int, int]:
@@ -249,6 +280,8 @@ def settle_size(source: Source, rows: np.ndarray, columns: np.ndarray) -> tuple[
             )
             return width, height
         return source.size
+    if source.size_hint is not None and fits(source.size_hint):
+        return source.size_hint
     if not rows.any():
         raise source.error("it holds no events, so its sensor size cannot be told; give --size WxH")
     size, reason, sure = extent, "the extent of the events", source.is_cropped

@@ -64,8 +64,9 @@ def open_recording(
         time_unit: ``"s"``, ``"ms"``, ``"us"`` or ``"ns"``, for text, arrays and HDF5.
         columns: The order of a table's columns, such as ``"x,y,p,t"``, with ``_`` to skip one.
         stream: Which camera or topic to read, in a file that holds several.
-        calibration: The lens, or a file with ``fx fy cx cy k1 k2 p1 p2 k3``. Given DSEC's
-            ``rectify_map.h5`` instead, events are moved to their rectified positions.
+        calibration: The lens, or a file with ``fx fy cx cy k1 k2 p1 p2 k3``, or one from Kalibr,
+            ROS or OpenCV. Given DSEC's ``rectify_map.h5`` instead, events are moved to their
+            rectified positions.
         salvage: Warn about a truncated end or bad rows and keep the rest, instead of raising.
         invert_polarity: Swap ON and OFF, for a camera or converter that stores them reversed.
     """
@@ -229,8 +230,9 @@ class Recording:
 
     @cached_property
     def _frames(self) -> Frames | None:
-        with self._access():
+        with self._access(), self._source.optional("frames"):
             return self._source.frames()
+        return None
 
     @property
     def frame_times(self) -> np.ndarray:
@@ -249,8 +251,9 @@ class Recording:
     @cached_property
     def imu(self) -> Imu | None:
         """Accelerometer and gyroscope samples in SI units, if there are any."""
-        with self._access():
+        with self._access(), self._source.optional("IMU"):
             return self._source.imu()
+        return None
 
     def summary(self, progress: Callable[[int], object] | None = None) -> Summary:
         """Exact counts, from a pass over every event."""

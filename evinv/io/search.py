@@ -10,9 +10,10 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from evinv.errors import EvinvWarning, InputError
-from evinv.io.detect import HEAD_BYTES, SIDE_FILES, SIGNATURES, is_recording_folder
+from evinv.errors import EvinvError, EvinvWarning, InputError
+from evinv.io.detect import HEAD_BYTES, SIDE_FILES, is_recording_folder, open_source, signed_reader
 from evinv.io.plain_text import decode, looks_like_text
+from evinv.io.source import NoEventsError, ReadOptions, blame
 
 # Ground truth that datasets keep beside their recordings.
 _NOT_INPUT = ("reference", "annotations", "caltech101_annotations", "__macosx")
@@ -22,9 +23,12 @@ _BINARY_SUFFIXES = (
     ".bag",
     ".bin",
     ".dat",
+    ".db3",
     ".es",
     ".h5",
     ".hdf5",
+    ".mat",
+    ".mcap",
     ".npy",
     ".npz",
     ".raw",
@@ -32,6 +36,11 @@ _BINARY_SUFFIXES = (
 )
 _TEXT_SUFFIXES = (".csv", ".gz", ".tsv", ".txt")
 _OTHER_SUFFIXES = (".jpg", ".json", ".md", ".png", ".py")
+# Words in the names of labels and other companions, or of their folders.
+_LABEL = re.compile(
+    r"(?i)(?<![a-z])(bbox(es)?|labels?|annotations?|gt|ground_?truth|odom|poses?|tracks|triggers?"
+    r"|flow|depth|masks?|imu|calib|info|meta|extrinsics|classical|images|frames|timestamps)(?![a-z])"
+)
 _ROW_OF_NUMBERS = re.compile(r'(?i)[\de](?:[ \t,;|"]+[-+]?(?:\d[\d.e+-]*|true|false)){3}')
 
 
@@ -88,6 +97,18 @@ def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
             warnings.warn(message, EvinvWarning, stacklevel=2)
 
 
+def _holds_events(path: Path) -> bool:
+    """Whether a file with the name of a label is a recording all the same, sound or damaged."""
+    try:
+        with blame(path), warnings.catch_warnings(action="ignore"):
+            open_source(path, ReadOptions(time_unit="us")).close()
+    except NoEventsError:
+        return False
+    except EvinvError:
+        return path.suffix.lower() in _BINARY_SUFFIXES or not _LABEL.search(path.name)
+    return True
+
+
 def _is_recording(path: Path) -> bool | None:
     """Whether a file is meant to be a recording, sound or not. None for text without events."""
     suffix = path.suffix.lower()
@@ -97,6 +118,8 @@ def _is_recording(path: Path) -> bool | None:
         or suffix in _OTHER_SUFFIXES
     ):
         return False
+    if _LABEL.search(f"{path.parent.name}/{path.name}") and not _holds_events(path):
+        return False
     if suffix in _BINARY_SUFFIXES:
         return True
     head = b""
@@ -105,5 +128,5 @@ def _is_recording(path: Path) -> bool | None:
             with path.open("rb") as stream:
                 head = stream.read(HEAD_BYTES)
     if suffix not in _TEXT_SUFFIXES:
-        return head.startswith(tuple(SIGNATURES))
+        return signed_reader(head) is not None
     return True if not looks_like_text(head) or _ROW_OF_NUMBERS.search(decode(head)) else None

@@ -10,13 +10,13 @@ import re
 import unicodedata
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from evinv.camera import Camera
 from evinv.errors import EvinvWarning, InputError
-from evinv.io.infer import is_time_name
+from evinv.io.infer import is_time_name, unit_in_name
 from evinv.io.plain_text import COMMENT, Location, read_text
 
 Row = tuple[int, list[str]]  # A line's number and fields.
@@ -42,9 +42,15 @@ class SideTable(NamedTuple):
     rows: list[Row]
 
 
-def read_side_table(file: Location, grouped: bool = True) -> SideTable:
-    """``grouped`` says whether ``200,200,120`` may be one number."""
-    text = unicodedata.normalize("NFKC", read_text(file).translate(_FIXED_SPACES))
+def read_side_table(file: Location) -> SideTable:
+    return parse_side_table(file, read_text(file))
+
+
+def parse_side_table(
+    file: Location, text: str, is_name: Callable[[str], bool] = is_time_name, grouped: bool = True
+) -> SideTable:
+    """A header is known by ``is_name``. ``grouped`` says whether ``200,200,120`` is one number."""
+    text = unicodedata.normalize("NFKC", text.translate(_FIXED_SPACES))
     lines = text.splitlines()
     content = {
         number: bare
@@ -53,8 +59,8 @@ def read_side_table(file: Location, grouped: bool = True) -> SideTable:
     }
     mark = _separator(list(content.values())[-_SAMPLE_LINES:], grouped)
     rows = [(number, _split(line, mark)) for number, line in content.items()]
-    names, first = _find_start(rows, lines, mark)
-    return SideTable(names, _respelled(file, rows[first:], grouped))
+    names, first = _find_start(rows, lines, mark, is_name)
+    return SideTable(names, _respelled(file, rows[first:], names))
 
 
 def side_rows(file: Location) -> list[Row]:
@@ -96,7 +102,9 @@ def _split(line: str, mark: str) -> list[str]:
     return fields
 
 
-def _find_start(rows: list[Row], lines: list[str], mark: str) -> tuple[list[str], int]:
+def _find_start(
+    rows: list[Row], lines: list[str], mark: str, is_name: Callable[[str], bool]
+) -> tuple[list[str], int]:
     """The names of the columns, and the first row. A broken row is not taken for a title."""
     places = Counter(_first_number(fields) for _, fields in rows[:-_SAMPLE_LINES:-1])
     column = next((place for place, _ in places.most_common() if place is not None), None)
@@ -107,7 +115,7 @@ def _find_start(rows: list[Row], lines: list[str], mark: str) -> tuple[list[str]
     # Details of an export, such as "Rows,3", can look like rows, and lie above the header.
     for k in reversed(range(valid[-1] if valid else 0)):
         names = _names(lines[rows[k][0] - 1], mark)
-        if _is_header(names) and (k < first or (column and len(names) > column)):
+        if _is_header(names, is_name) and (k < first or (column and len(names) > column)):
             below = rows[k + 1][1]
             if not _is_units(below):
                 return names, k + 1
@@ -115,35 +123,34 @@ def _find_start(rows: list[Row], lines: list[str], mark: str) -> tuple[list[str]
             return [f"{name} {unit}" for name, unit in pairs], k + 2
     first = _above_broken(rows, first, column)
     comments = (_names(line, mark) for line in reversed(lines[: rows[first][0] - 1]))
-    return next(filter(_is_header, comments), []), first
+    return next((names for names in comments if _is_header(names, is_name)), []), first
 
 
 def _first_number(fields: list[str]) -> int | None:
     return next((k for k, field in enumerate(fields) if is_number(field)), None)
 
 
-def _is_header(names: list[str]) -> bool:
-    is_named = any(map(is_time_name, names)) and not _is_units(names)
+def _is_header(names: list[str], is_name: Callable[[str], bool]) -> bool:
+    is_named = any(map(is_name, names)) and not _is_units(names)
     return is_named and not any(re.match(r"[-+.]?\d", name) for name in names)
 
 
 def _is_units(fields: list[str]) -> bool:
     units = r"|-|[(\[]\D*[)\]]|[mun\u03bc]?s"
-    return any(map(_has_letter, fields)) and all(re.fullmatch(units, field) for field in fields)
-
-
-def _has_letter(field: str) -> bool:
-    return any(map(str.isalpha, field))
+    # A lone dash is more likely a missing number.
+    is_telling = fields.count("-") > 1 or any(map(str.isalpha, "".join(fields)))
+    return is_telling and all(re.fullmatch(units, field) for field in fields)
 
 
 def _above_broken(rows: list[Row], first: int, column: int) -> int:
     """Move up over rows that lack their number, or have it beside other characters."""
     while first:
         fields = [*rows[first - 1][1], *[""] * column]
-        has_numbers = len(rows[first - 1][1]) == len(rows[first][1]) and any(
-            re.fullmatch(r"\D{0,8}\d+[.,]\d+\D{0,3}", field) for field in fields
+        words = " ".join(rows[first - 1][1]).split()
+        has_number = len(words) <= len(rows[first][1]) + 1 and any(
+            re.fullmatch(r"\D{0,2}(\d+[.,]\d+|\d{5,})\D{0,2}", word) for word in words
         )
-        if not has_numbers and not _MISSING.fullmatch(fields[column]):
+        if not has_number and not _MISSING.fullmatch(fields[column]):
             break
         first -= 1
     return first
@@ -157,17 +164,20 @@ def _names(line: str, mark: str) -> list[str]:
     return re.findall(r'[^\s(\["]+(?:\s*[(\[][^)\]]*[)\]])?', line)
 
 
-def _respelled(file: Location, rows: list[Row], grouped: bool) -> list[Row]:
+def _respelled(file: Location, rows: list[Row], names: list[str]) -> list[Row]:
     """Without marks between groups of digits, and with decimal points."""
     if not any(re.search(r"[,'_ \u2019]\d|\.\d+\.\d", "\n".join(fields)) for _, fields in rows):
         return rows
     numbers = [field for _, fields in rows for field in fields if is_number(field)]
-    matches = filter(None, map(_GROUPED.fullmatch, numbers if grouped else ()))
+    matches = filter(None, map(_GROUPED.fullmatch, numbers))
     marks = {match[1] or match[2] for match in matches}
     with_comma = [number for number in numbers if "," in number]
     if with_comma and not marks and all(map(_COMMA_OF_EITHER_KIND.fullmatch, with_comma)):
-        message = f"{file}: {with_comma[0]} is read with a decimal comma, not as thousands"
-        warnings.warn(message, EvinvWarning, stacklevel=2)
+        if any(unit_in_name(name) in ("us", "ns") for name in names):
+            marks = {","}  # No camera has fractions of these.
+        else:
+            message = f"{file}: {with_comma[0]} is read with a decimal comma, not as thousands"
+            warnings.warn(message, EvinvWarning, stacklevel=2)
 
     def respell(field: str) -> str:
         for mark in marks:
@@ -191,20 +201,3 @@ def read_table(file: Location, count: int) -> np.ndarray:
     """The first ``count`` numbers of each row, ``(N, count)``."""
     rows = [side_numbers(file, number, fields, count) for number, fields in side_rows(file)]
     return np.array(rows, np.float64).reshape(-1, count)
-
-
-def read_calibration(file: Location) -> Camera:
-    """A lens from ``fx fy cx cy``, followed by none, four or five of ``k1 k2 p1 p2 k3``."""
-    values = [
-        v
-        for n, row in read_side_table(file, False).rows
-        for v in side_numbers(file, n, row, len(row))
-    ]
-    if len(values) not in (4, 8, 9):
-        raise InputError(
-            f"{file}: expected fx fy cx cy k1 k2 p1 p2 k3, but found {len(values)} numbers"
-        )
-    try:
-        return Camera(*values)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None

@@ -26,6 +26,10 @@ STANDARD_GRAVITY = 9.80665
 Packet = TypeVar("Packet")
 
 
+class NoEventsError(InputError):
+    """A sound file that holds something else, such as labels."""
+
+
 class Block(NamedTuple):
     """Consecutive events as four arrays of shape ``(N,)``."""
 
@@ -95,11 +99,24 @@ class OpenFile:
     def error(self, message: str) -> InputError:
         return InputError(f"{self.name}: {message}")
 
+    def no_events(self, message: str) -> NoEventsError:
+        return NoEventsError(f"{self.name}: {message}")
+
     def damaged(self, message: str) -> None:
         """Raise for a broken place in the file, or only warn if the user asked to read past it."""
         if not self.options.salvage:
             raise self.error(f"{message} (--salvage reads the intact part)")
         self.note(f"{message}; kept the intact part", warn=True)
+
+    @contextlib.contextmanager
+    def optional(self, what: str) -> Iterator[None]:
+        """Read what accompanies the events. If that fails, they are still of use."""
+        try:
+            with blame(self.name):
+                yield
+        except InputError as error:
+            cause = str(error).removeprefix(f"{self.name}: ")
+            self.note(f"went on without the {what}: {cause}", warn=True)
 
     def close(self) -> None:
         self.resources.close()
@@ -114,6 +131,10 @@ class Source(OpenFile, ABC):
     is_cropped = False
     # Tools disagree on whether a bare pair of numbers is "width height" or "height width".
     size_may_be_swapped = False
+    # The size of a calibration or of frames. It holds if the file states none and the events fit.
+    size_hint: tuple[int, int] | None = None
+    # The camera or topic that is read, in a format that can hold several.
+    stream = ""
     time_unit = "us"
     # Added to every timestamp, in the file's unit.
     time_offset = 0
@@ -156,17 +177,20 @@ class Source(OpenFile, ABC):
             yield packet
 
     def choose_stream(self, names: Sequence[str]) -> str:
-        """The camera or topic that the user named, or else the first."""
-        wanted = self.options.stream
-        if wanted is None:
-            if len(names) > 1:
-                others = ", ".join(names[1:])
-                self.note(f"reading stream {names[0]}; --stream selects from {others}", warn=True)
-            return names[0]
-        matches = [name for name in names if wanted in (name, *name.split("/"))]
+        """The camera or topic that the user named, in full or in part, or else the first."""
+        wanted, matches = self.options.stream, names[:1]
+        if wanted is not None:
+            matches = [name for name in names if name == wanted]
+            matches = matches or [name for name in names if wanted in name.split("/")]
+            if not matches and not wanted.isdigit():
+                matches = [name for name in names if wanted.lower() in name.lower()]
+        elif len(names) > 1:
+            others = ", ".join(names[1:])
+            self.note(f"reading stream {names[0]}; --stream selects from {others}", warn=True)
         if len(matches) != 1:
             raise self.error(f"--stream {wanted} must name one of: {', '.join(names)}")
-        return matches[0]
+        self.stream = matches[0]
+        return self.stream
 
 
 class Table(Source):
@@ -261,4 +285,6 @@ def blame(name: object, place: str = "") -> Iterator[None]:
         raise
     except BaseException as error:  # A panic in a Rust decoder is not an Exception.
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        raise InputError(f"{name}: cannot be read{place}: {cause}") from error
+        raise InputError(
+            f"{name}: cannot be read{place}: {' '.join(str(cause).split())}"
+        ) from error

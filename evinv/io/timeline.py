@@ -258,10 +258,12 @@ def open_indexed(source: Source) -> Indexed | None:
     rows = np.linspace(0, source.row_count - 1, _PROBES).astype(np.int64).tolist()
     if not is_sorted(np.array([source.timestamp(row) for row in rows])):
         return None
-    if source.size is not None:
+    if source.size is not None and not source.size_may_be_swapped:
         return Indexed(source, source.size)
     samples = Block.join([source.rows(row, row + BLOCK_EVENTS // 4) for row in rows[:-1]])
     extent = (float(samples.y.max()) + 1, float(samples.x.max()) + 1)
+    if size := source.size or source.size_hint:
+        return Indexed(source, size) if extent[0] <= size[0] and extent[1] <= size[1] else None
     if extent not in KNOWN_SENSORS:
         return None
     height, width = map(int, extent)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from evinv.errors import EvinvWarning, InputError
-from evinv.io.decoding import SideTable, is_number, read_side_table, side_numbers
 from evinv.io.infer import is_time_name, role_of_name, unit_in_name
 from evinv.io.plain_text import Location
+from evinv.io.side_tables import SideTable, is_number, read_side_table, side_numbers
 from evinv.io.source import TICKS_PER_SECOND
 
 if TYPE_CHECKING:
@@ -22,15 +22,23 @@ _SAMPLE_ROWS = 200
 
 def read_times(file: Location) -> tuple[float, ...]:
     """A table's column of times: in seconds if its header gives a unit, and otherwise as stored."""
-    table = read_side_table(file)
-    if not table.rows:
+    times = timed_rows(file, "s")[0]
+    if not len(times):
         raise InputError(f"{file}: it holds no times")
-    column, unit = time_column(file, table)
-    ticks = TICKS_PER_SECOND[unit or "s"]
-    return tuple(side_numbers(file, line, row[column:], 1)[0] / ticks for line, row in table.rows)
+    return tuple(times.tolist())
 
 
-def time_column(file: Location, table: SideTable) -> tuple[int, str | None]:
+def timed_rows(file: Location, usual_unit: str) -> tuple[np.ndarray, list[list[str]]]:
+    """A table's times in seconds, and the fields that follow each."""
+    table = read_side_table(file)
+    column, unit = _time_column(file, table) if table.rows else (0, None)
+    times = np.array([side_numbers(file, line, row[column:], 1)[0] for line, row in table.rows])
+    return times / TICKS_PER_SECOND[unit or usual_unit], [
+        row[column + 1 :] for _, row in table.rows
+    ]
+
+
+def _time_column(file: Location, table: SideTable) -> tuple[int, str | None]:
     """The column that is named so, or the only one of numbers that does not count the rows."""
     rows = [fields for _, fields in table.rows[:_SAMPLE_ROWS]]
     width = max(map(len, rows))
@@ -40,18 +48,20 @@ def time_column(file: Location, table: SideTable) -> tuple[int, str | None]:
     named = named or [k for k, name in enumerate(table.names) if is_time_name(name)]
     if len(named) == 1 and len(table.names) == width and columns[named[0]]:
         return named[0], unit_in_name(table.names[named[0]])
-    found = [k for k, values in numeric.items() if not _counts(values, step=1)] or [*numeric][-1:]
+    found = [k for k, values in numeric.items() if not counts_rows(values, step=1)] or [*numeric][
+        -1:
+    ]
     if len(found) > 1:
-        found = [k for k in found if not _counts(numeric[k])] or found
+        found = [k for k in found if not counts_rows(numeric[k])] or found
     if len(found) != 1:
         raise InputError(
             f"{file}, line {table.rows[0][0]}: expected one time a line, but found {len(found)} "
             "columns that could be times; a header can name one of them time"
         )
-    return found[0], unit_in_name(" ".join(table.names)) if len(named) == 1 else None
+    return found[0], unit_in_name(" ".join(table.names)) if named else None
 
 
-def _counts(values: np.ndarray, step: int | None = None) -> bool:
+def counts_rows(values: np.ndarray, step: int | None = None) -> bool:
     """Whether these are whole numbers that rise, as those of frames do."""
     steps = np.diff(values)
     return not (values % 1).any() and bool((steps > 0 if step is None else steps == step).all())

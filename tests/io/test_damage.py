@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from recordings import SIZE, WRITERS, assert_holds, random_sample, text, write
+from recordings import FOLDERS, SIZE, WRITERS, assert_holds, random_sample, text, write
 
 from evinv import EvinvError, EvinvWarning, InputError, open_recording
 from evinv.io import source, timeline
@@ -13,7 +13,7 @@ from evinv.io.formats import text as text_reader
 
 pytestmark = pytest.mark.filterwarnings("ignore::evinv.EvinvWarning")
 SAMPLE = random_sample()
-FILES = [kind for kind in WRITERS if kind not in ("folder", "evreal")]
+FILES = [kind for kind in WRITERS if kind not in FOLDERS]
 
 
 @pytest.fixture
@@ -125,7 +125,9 @@ def test_truncated_file_names_itself_and_the_place(tmp_path, kind):
         open_recording(path).read()
 
 
-@pytest.mark.parametrize("kind", ["tonic", "ncaltech", "dat", "aedat2", "evt2", "es"])
+@pytest.mark.parametrize(
+    "kind", ["tonic", "ncaltech", "dat", "aedat2", "aedat3", "evt2", "evt21", "es"]
+)
 def test_salvage_keeps_what_precedes_a_cut(tmp_path, kind):
     path = write(tmp_path, kind, SAMPLE)
     path.write_bytes(path.read_bytes()[:-2])

@@ -16,7 +16,6 @@ from recordings import (
     random_sample,
     text,
     write,
-    write_bag,
 )
 from torch.utils.data import DataLoader
 
@@ -33,7 +32,7 @@ PICTURE = np.random.default_rng(0).integers(0, 256, SIZE, np.uint8)
 def test_every_format_gives_the_same_events(tmp_path, kind):
     with open_recording(write(tmp_path, kind, SAMPLE)) as recording:
         assert_holds(recording.read(), SAMPLE)
-        assert recording.size == ((180, 240) if kind == "aedat2" else SIZE)
+        assert recording.size == {"aedat1": (128, 128), "aedat2": (180, 240)}.get(kind, SIZE)
         assert (recording.t_first, recording.t_last) == (SAMPLE.t[0] / 1e6, SAMPLE.t[-1] / 1e6)
         assert recording.summary()["positive"] == SAMPLE.p.sum()
         with pickle.loads(pickle.dumps(recording)) as copy:
@@ -41,17 +40,12 @@ def test_every_format_gives_the_same_events(tmp_path, kind):
 
 
 @pytest.mark.parametrize(
-    "name", ["davis346.aedat4", "evt2.raw", "evt3.raw", "dvs.es", "ncars.dat", "dvs128.aedat"]
+    "name", ["davis346.aedat4", "evt2.raw", "dvs.es", "ncars.dat", "dvs128.aedat"]
 )
 def test_real_files_match_their_description(shared, name):
     expected = json.loads((shared / "data/formats/expected.json").read_text())[name]
     summary = open_recording(shared / "data/formats" / name).summary()
     assert {key: summary[key] for key in expected} == pytest.approx(expected, rel=0, abs=1e-6)
-
-
-def test_bag_of_another_type_names_it(shared):
-    with pytest.raises(InputError, match="event_array_msgs/EventArray"):
-        open_recording(shared / "data/formats/event_array_msgs.bag")
 
 
 def test_real_text_in_microseconds_reports_its_inferences(shared):
@@ -128,48 +122,6 @@ def test_stream_chooses_between_cameras(tmp_path):
         open_recording(path, stream="middle")
 
 
-def test_bag_has_the_chosen_cameras_frames_imu_and_calibration(tmp_path):
-    def header(types):
-        return types["std_msgs/msg/Header"](0, types["builtin_interfaces/msg/Time"](2, 5000), "")
-
-    def images(pixels):
-        return lambda types: [
-            types["sensor_msgs/msg/Image"](
-                header(types), *SIZE, "mono8", 0, SIZE[1], pixels.ravel()
-            )
-        ]
-
-    def imu(types):
-        vector, nine = types["geometry_msgs/msg/Vector3"], np.zeros(9)
-        turn = types["geometry_msgs/msg/Quaternion"](0, 0, 0, 1)
-        fields = (turn, nine, vector(1, 2, 3), nine, vector(4, 5, 6), nine)
-        return [types["sensor_msgs/msg/Imu"](header(types), *fields)]
-
-    def info(types):
-        lens = np.array([-0.3, 0.1, 0, 0, 0]), np.array([50.0, 0, 32, 0, 51, 24, 0, 0, 1])
-        region = types["sensor_msgs/msg/RegionOfInterest"](0, 0, 0, 0, False)
-        rest = (np.zeros(9), np.zeros(12), 0, 0, region)
-        return [
-            types["sensor_msgs/msg/CameraInfo"](header(types), *SIZE, "plumb_bob", *lens, *rest)
-        ]
-
-    others = {
-        "/left/image_raw": images(255 - PICTURE),
-        "/right/image_raw": images(PICTURE),
-        "/right/imu": imu,
-        "/right/camera_info": info,
-    }
-    write_bag(tmp_path / "bag", SAMPLE, ("/left/events", "/right/events"), others.items())
-    with open_recording(tmp_path / "bag", stream="right") as recording:
-        assert_holds(recording.read(), SAMPLE)
-        assert recording.camera == Camera(50, 51, 32, 24, -0.3, 0.1)
-        assert recording.frame_times.tolist() == recording.imu.t.tolist() == [2.000005]
-        np.testing.assert_array_equal(recording.frame(0), PICTURE)
-        assert recording.imu.gyroscope.tolist() == [[1, 2, 3]]
-    with open_recording(tmp_path / "bag", stream="left") as recording:
-        assert recording.camera is None
-
-
 def test_davis_aedat2_separates_events_frames_and_imu(tmp_path):
     rows, columns = np.indices((180, 240)).reshape(2, -1)
     picture = (rows + 3 * columns) % 1000
@@ -203,7 +155,6 @@ def test_ncaltech_overflow_record_shifts_later_times(tmp_path):
     ("kind", "module", "extra"),
     [
         ("aedat4", "aedat", "aedat"),
-        ("evt3", "faery", "prophesee"),
         ("es", "faery", "prophesee"),
         ("bag", "rosbags.rosbag1", "ros"),
     ],

@@ -30,6 +30,7 @@ FORMS = {
     "pandas": (",t\n" + rows("{i},{t}", SECONDS), SECONDS),
     "unit in the header": ("frame;time [ms]\n0;20\n1;40,0\n2;65\n", SECONDS),
     "row of units": ("frame,time\n,ms\n0,20\n1,40\n2,65\n", SECONDS),
+    "unit in words": ("Time us\n20,000\n40,000\n65,000\n", SECONDS),
     "title": ("Run 3\n\n" + rows("{t}", SECONDS), SECONDS),
     "export details": ("Rows,3\nfile,time\n" + rows("a.png,{t}", SECONDS), SECONDS),
     "decimal commas": (rows('"{t}",a', SECONDS).replace(".", ","), SECONDS),
@@ -72,7 +73,9 @@ def test_first_row_without_a_time_is_not_dropped(read, header, cell):
         read(f"{header}{cell},a.png\n" + rows("{t},b.png", SECONDS))
 
 
-@pytest.mark.parametrize("content", ['""\n0.5\n', "NaN\n0.5\n", "NA\n0.5\n"])
+@pytest.mark.parametrize(
+    "content", ['""\n0.5\n', "NaN\n0.5\n", "NA\n0.5\n", "about 0.1\n0.5\n0.6\n"]
+)
 def test_lone_cell_without_a_time_is_not_dropped(read, content):
     with pytest.raises(InputError, match="line 1: expected a number"):
         read(content)

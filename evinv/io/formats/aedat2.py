@@ -1,4 +1,4 @@
-"""AEDAT 1 and 2, as jAER writes them for DVS128 and DAVIS cameras."""
+"""AEDAT 1 and 2, as jAER writes them for DVS128 and DAVIS cameras, and as v2e does."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _CHIPS = (
     (r"dvs128|tmpdiff128", (128, 128)),
     (r"davis240|sbret[12]", (180, 240)),
     (r"davis346", (260, 346)),
-    (r"davis640", (480, 640)),
+    (r"davis640|dvs640", (480, 640)),
     (r"davis208", (192, 208)),
     (r"davis128", (128, 128)),
 )
@@ -27,6 +27,37 @@ _CHIPS = (
 _KIND = 0x80000C00
 _RESET_READ, _SIGNAL_READ, _IMU_SAMPLE = 0x80000000, 0x80000400, 0x80000C00
 _IMU_CHANNELS = 7
+_RECORDS = {
+    "1.0": np.dtype([("address", ">u2"), ("t", ">i4")]),
+    "2.0": np.dtype([("address", ">u4"), ("t", ">i4")]),
+}
+# For each family of chips: the lowest bit and the mask of x, and those of y.
+_FIELDS = {
+    "DVS128": (1, 0x7F, 8, 0x7F),
+    "DAVIS": (12, 0x3FF, 22, 0x1FF),
+    "DVS640": (1, 0x3FF, 11, 0x3FF),
+}
+
+
+def chip_size(name: str) -> tuple[int, int] | None:
+    return next((size for chip, size in _CHIPS if re.search(chip, name.lower())), None)
+
+
+def _header_end(head: bytes) -> int:
+    end = 0
+    while line := _HEADER_LINE.match(head, end):
+        end = line.end()
+        if line[0].lower().startswith(b"#end of ascii header"):
+            break
+    return end
+
+
+def looks_like_aedat1(head: bytes) -> bool:
+    """Version 1 needs no header. In other data, these bytes would not be times that rise."""
+    body = head[_header_end(head) :] if re.match(rb"#[ -~]{8}", head) else head
+    steps = np.diff(np.frombuffer(body, _RECORDS["1.0"], len(body) // 6)["t"].astype(np.int64))
+    is_small = (steps > -1000) & (steps < 200_000)
+    return bool(len(steps) >= 8 and steps.any() and is_small.mean() > 0.95)
 
 
 class Aedat2(Source):
@@ -36,36 +67,49 @@ class Aedat2(Source):
         super().__init__(path, options)
         with path.open("rb") as stream:
             head = stream.read(_LONGEST_HEADER)
-        version = head[9:12].decode("latin-1")
-        if version not in ("1.0", "2.0"):
-            raise self.error(f"AEDAT {version} is not read; versions 1, 2 and 4 are")
+        is_signed = head.startswith(b"#!AER-DAT")
+        version = head[9:12].decode("latin-1") if is_signed else "1.0"
+        if version not in _RECORDS:
+            raise self.error(f"AEDAT {version} is not read; versions 1, 2, 3.1 and 4 are")
         self.format = f"AEDAT {version[0]}"
-        end = 0
-        while line := _HEADER_LINE.match(head, end):
-            end = line.end()
-            if line[0].lower().startswith(b"#end of ascii header"):
-                break
+        end = _header_end(head) if re.match(rb"#[ -~]{8}", head) else 0
         self._header = head[:end].decode("latin-1")
-        record = np.dtype([("address", ">u2" if version == "1.0" else ">u4"), ("t", ">i4")])
-        self._records = Records(self, path, end, record)
+        self._records = Records(self, path, end, _RECORDS[version])
         self._identify_chip()
 
     def _identify_chip(self) -> None:
-        named = re.search(r"# ?AEChip: *(\S+)", self._header)
-        if named:
-            chip = named[1].lower()
-            self._chip_size = next((size for name, size in _CHIPS if re.search(name, chip)), None)
-            self._is_davis = not re.search(_CHIPS[0][0], chip)
-            if self._chip_size is None and "davis" not in chip:
+        is_v2e = "v2e" in self._header
+        if named := re.search(r"# ?AEChip: *(\S+)", self._header):
+            chip, size = named[1].lower(), chip_size(named[1])
+            if size is None and "davis" not in chip:
                 raise self.error(f"the addresses of chip {named[1]} are not known")
+            is_dvs128 = re.search(_CHIPS[0][0], chip)
+            self._family = "DVS128" if is_dvs128 else "DVS640" if "dvs640" in chip else "DAVIS"
         else:
-            self._is_davis = bool((self._addresses(0)[0] > 0xFFFF).any())
-            self._chip_size = None if self._is_davis else (128, 128)
-            family = "DAVIS" if self._is_davis else "DVS128"
-            self.note(f"the header names no chip; the addresses are those of a {family}", warn=True)
-        self.size = self._chip_size = self._chip_size or self.options.size
-        if self.size is None:
+            self._family = self._family_of_addresses(is_v2e)
+            size = chip_size(self._family)
+            message = f"the header names no chip; the addresses are those of a {self._family}"
+            self.note(message, warn=not is_v2e)
+        size = size or self.options.size or (self._size_of_v2e() if is_v2e else None)
+        if size is None:
             raise self.error("the header does not tell the sensor's size; give --size WxH")
+        self.size = self._chip_size = size
+
+    def _family_of_addresses(self, is_v2e: bool) -> str:
+        address = self._addresses(0)[0]
+        if not is_v2e and not (address > 0xFFFF).any():
+            return "DVS128"
+        # A DAVIS leaves the ten lowest bits of an event empty.
+        return "DVS640" if (address < 1 << 21).all() and (address & 0x3FF).any() else "DAVIS"
+
+    def _size_of_v2e(self) -> tuple[int, int]:
+        """v2e writes a DAVIS346 or a DAVIS240, and does not say which."""
+        for number in self._numbers():
+            address = self._addresses(number)[0]
+            if (address >> 12 & 0x3FF).max() >= 240 or (address >> 22).max() >= 180:
+                return 260, 346
+        self.note("sensor size inferred to be 240x180 from the events; --size WxH overrides", True)
+        return 180, 240
 
     def _addresses(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         records = self._records.read(number * BLOCK_EVENTS, (number + 1) * BLOCK_EVENTS)
@@ -76,16 +120,16 @@ class Aedat2(Source):
 
     def _pixels(self, address: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Addresses count from the corner opposite to an image's origin."""
-        assert self._chip_size is not None
         height, width = self._chip_size
-        if self._is_davis:
-            return width - 1 - (address >> 12 & 0x3FF), height - 1 - (address >> 22 & 0x1FF)
-        return width - 1 - (address >> 1 & 0x7F), height - 1 - (address >> 8 & 0x7F)
+        x_shift, x_mask, y_shift, y_mask = _FIELDS[self._family]
+        return width - 1 - (address >> x_shift & x_mask), height - 1 - (address >> y_shift & y_mask)
 
     def block(self, number: int) -> Block:
         address, t = self._addresses(number)
-        if self._is_davis:
+        if self._family == "DAVIS":
             is_event, on = address & 0x80000400 == 0, address & 0x800 != 0
+        elif self._family == "DVS640":
+            is_event, on = address < 1 << 21, address & 1 == 1
         else:
             is_event, on = address & 0x8000 == 0, address & 1 == 0
         return Block(t, *self._pixels(address), on).take(is_event)
@@ -95,14 +139,13 @@ class Aedat2(Source):
 
     def _samples(self, kind: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Row, address and timestamp of the records of one kind, block by block."""
-        for number in self._numbers() if self._is_davis else ():
+        for number in self._numbers() if self._family == "DAVIS" else ():
             address, t = self._addresses(number)
             rows = np.flatnonzero(address & _KIND == kind)
             yield rows + number * BLOCK_EVENTS, address[rows], t[rows]
 
     def frames(self) -> Frames | None:
         """A frame is each pixel's reset level minus its level after the exposure."""
-        assert self._chip_size is not None
         height, width = self._chip_size
         marks: dict[int, list[tuple[int, int]]] = {_RESET_READ: [], _SIGNAL_READ: []}
         first_pixel = None
@@ -141,7 +184,6 @@ class Aedat2(Source):
 
     def _read_out(self, kind: int, row: int) -> np.ndarray:
         """One pass of the converter over the pixels, which starts at a row of the file."""
-        assert self._chip_size is not None
         height, width = self._chip_size
         levels, missing = np.zeros((height, width), np.int64), height * width
         while missing and row < self._records.count:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import re
 import struct
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -37,8 +39,8 @@ class Aedat4(Source):
         if not cameras:
             kinds = sorted({stream["type"] for stream in streams.values()})
             raise self.error(f"it has no stream of events, only: {', '.join(kinds)}")
-        self._events = int(self.choose_stream([str(number) for number in cameras]))
-        self._camera_number = cameras.index(self._events)
+        names = {self._name(number): number for number in cameras}
+        self._events = names[self.choose_stream(list(names))]
         self.size = (streams[self._events]["height"], streams[self._events]["width"])
         self._frame_reader: Iterator[tuple[int, Any]] = iter(())
         self._next_frame = 0
@@ -52,7 +54,8 @@ class Aedat4(Source):
             position = _SIGNATURE_BYTES + 4 + header_bytes
             if position > length:
                 raise self.error(f"truncated at byte {length}, inside the header")
-            table = _table_position(stream.read(header_bytes))
+            header = stream.read(header_bytes)
+            table, self._origins = _table_position(header), _origins(header)
             count = 0
             while position < (table if table >= 0 else length):
                 stream.seek(position + 4)
@@ -66,10 +69,25 @@ class Aedat4(Source):
     def _ids(self, kind: str) -> list[int]:
         return sorted(number for number, stream in self._streams.items() if stream["type"] == kind)
 
+    def _origin(self, number: int) -> tuple[str, str]:
+        return self._origins.get(str(number), ("", ""))
+
+    def _name(self, number: int) -> str:
+        return "/".join(filter(None, dict.fromkeys((str(number), *self._origin(number)))))
+
     def _companion(self, kind: str) -> int | None:
         """The stream of frames or IMU samples that belongs to the chosen camera."""
-        ids = self._ids(kind)
-        return ids[min(self._camera_number, len(ids) - 1)] if ids else None
+        camera, module = self._origin(self._events)
+        # An accumulator draws the events, and passes on the name of their camera.
+        ids = [
+            n for n in self._ids(kind) if not re.search("(?i)accumul|visuali", self._origin(n)[1])
+        ]
+        if camera:
+            ids = [number for number in ids if self._origin(number)[0] in (camera, "")]
+        if len(self._ids("events")) > 1:
+            named = [n for n in ids if camera and self._origin(n)[0] == camera]
+            ids = named or [n for n in ids if module and self._origin(n)[1] == module]
+        return max(ids, key=lambda number: self._origin(number)[1] == module, default=None)
 
     def _packets(self) -> Iterator[dict[str, Any]]:
         packets = zip(range(self._packet_count), self._aedat.Decoder(self._path), strict=False)
@@ -80,13 +98,13 @@ class Aedat4(Source):
         return regroup(Block(a["t"], a["x"], a["y"], a["on"]) for a in arrays)
 
     @cached_property
-    def _side_data(self) -> tuple[list[int], list[np.ndarray]]:
+    def _side_data(self) -> tuple[list[float], list[np.ndarray]]:
         """Frame timestamps and IMU packets, from one pass."""
         frames, imus = self._companion("frame"), self._companion("imus")
         stamps, samples = [], []
         for packet in () if frames is None and imus is None else self._packets():
             if packet["stream_id"] == frames:
-                stamps.append(packet["frame"]["t"])
+                stamps.append(_middle_of_exposure(packet["frame"]))
             elif packet["stream_id"] == imus:
                 samples.append(packet["imus"])
         return stamps, samples
@@ -111,6 +129,26 @@ class Aedat4(Source):
             for sensor in ("accelerometer", "gyroscope")
         )
         return Imu(samples["t"] / 1e6, g * STANDARD_GRAVITY, np.radians(degrees))
+
+
+def _middle_of_exposure(frame: dict[str, Any]) -> float:
+    """A frame's own timestamp is the start of its exposure, or in old files the middle."""
+    start, end = frame["exposure_begin_t"], frame["exposure_end_t"]
+    return (start + end) / 2 if 0 <= start <= frame["t"] <= end else frame["t"]
+
+
+def _origins(header: bytes) -> dict[str, tuple[str, str]]:
+    """The camera and the module that each stream comes from, by the header's XML."""
+    description = re.search(rb"(?s)<dv\b.*</dv>", header)
+    if description is None:
+        return {}
+    return {
+        node.get("name", ""): (
+            node.findtext("node/attr[@key='source']", ""),
+            node.findtext("attr[@key='originalModuleName']", ""),
+        )
+        for node in ElementTree.fromstring(description[0]).iterfind("node/node")
+    }
 
 
 def _table_position(header: bytes) -> int:

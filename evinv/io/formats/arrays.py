@@ -1,81 +1,73 @@
-"""NumPy files: ``.npy``, ``.npz`` and the folders of EVREAL."""
+"""NumPy's ``.npy`` and ``.npz``."""
 
 from __future__ import annotations
 
-import json
+import re
 import zipfile
 from pathlib import Path
 
 import numpy as np
 
-from evinv.io.formats.columns import Array, Columns
-from evinv.io.formats.npy import StoredArray
-from evinv.io.infer import role_of_name
-from evinv.io.plain_text import decode
-from evinv.io.source import TICKS_PER_SECOND, Frames, ReadOptions, blame
+from evinv.io.formats.npy import StoredArray, archived_arrays
+from evinv.io.formats.tree import Tree, upright
+from evinv.io.infer import is_slower_than_noise
+from evinv.io.source import Block, ReadOptions
 
-NPY_MAGIC = b"\x93NUMPY"
-EVREAL_FILES = ("events_ts.npy", "events_xy.npy", "events_p.npy")
+# BS-ERGB's events were moved onto its frames' grid, and keep fractions of a pixel.
+_STEPS_PER_PIXEL = 32
+_LARGEST_COORDINATE = 2048
 
 
-class NumpyFile(Columns):
+def is_of_vid2e(file: Path, sample: Block) -> bool:
+    """vid2e writes signed polarities and nanoseconds, to files with names of ten digits."""
+    if sample.t.dtype != np.int64:
+        return False
+    is_signed = sample.p.dtype.kind == "i" and bool(sample.p.all())
+    return bool(re.fullmatch(r"0\d{9}", file.stem)) or (
+        is_signed and is_slower_than_noise(sample.t)
+    )
+
+
+def steps_per_pixel(sample: Block) -> int:
+    """32 for BS-ERGB, whose coordinates would otherwise lie beyond any sensor, and else 1."""
+    if sample.x.dtype.kind != "u" or not len(sample.x):
+        return 1
+    typical = np.percentile(np.maximum(sample.x, sample.y), 75)
+    return _STEPS_PER_PIXEL if _LARGEST_COORDINATE <= typical < 0xFF00 else 1
+
+
+class NumpyFile(Tree):
     format = "NumPy"
+    _steps = 1
 
     def __init__(
         self, path: Path, options: ReadOptions, archive: zipfile.Path | None = None
     ) -> None:
         super().__init__(path, options)
-        if archive is None:
-            self._use_single(StoredArray(self, path))
-            return
-        self.can_seek = False
-        files = {file.name.removesuffix(".npy"): file for file in archive.iterdir()}
-        useful = {"xy", "events", "width", "height", "sensor_resolution", "size"}
-        arrays = {
-            name: StoredArray(self, file)
-            for name, file in files.items()
-            if len(files) == 1 or name.lower() in useful or role_of_name(name)
-        }
-        if "width" in arrays and "height" in arrays:
-            self.size = (int(arrays["height"].small()[0]), int(arrays["width"].small()[0]))
-        for name in {"sensor_resolution", "size"} & arrays.keys():
-            height, width = map(int, arrays[name].small()[:2])
-            self.size, self.size_may_be_swapped = (height, width), name == "size"
-        if not self.use_arrays(arrays):
-            if len(files) != 1 and "events" not in arrays:
-                raise self.error(
-                    f"expected arrays named t, x, y and p, or events, but found {list(files)[:8]}"
-                )
-            self._use_single(arrays.get("events") or next(iter(arrays.values())))
+        arrays = (
+            {"": StoredArray(self, path)} if archive is None else archived_arrays(self, archive)
+        )
+        self._path, self._names, self.can_seek = path, set(arrays), archive is None
+        if all(array.dtype.hasobject for array in arrays.values()):
+            raise self.no_events("it holds pickled objects, which are never loaded")
+        if len(arrays) == 1:
+            self.use_table(upright(*arrays.values()))
+        else:
+            self.use_tree(arrays)
+        if self._names >= {"x", "y", "timestamp", "polarity"}:
+            self._steps = steps_per_pixel(self.rows(0, 1000))
+        if self._steps > 1:
+            self.note(f"coordinates read in 1/{self._steps} pixel, as BS-ERGB's are", warn=True)
 
-    def _use_single(self, array: StoredArray) -> None:
-        if len(array.shape) == 2 and array.shape[0] == 4 and array.shape[1] > 16:
-            array.transpose()
-        self.use_table(array)
+    def _usual_unit(self, sample: Block) -> str | None:
+        if self._names == {*"xytp"} and is_of_vid2e(self._path, sample):
+            if self.options.time_unit is None:
+                self.note("time unit taken to be ns, as vid2e's is; --time-unit overrides", True)
+            return "ns"
+        return self.usual_unit
 
-
-class Evreal(Columns):
-    format = "EVREAL"
-    usual_unit = "s"
-
-    def __init__(self, folder: Path, options: ReadOptions) -> None:
-        super().__init__(folder, options)
-        self._folder = folder
-        names = zip(("t", "xy", "p"), EVREAL_FILES, strict=True)
-        arrays: dict[str, Array] = {role: StoredArray(self, folder / name) for role, name in names}
-        self.use_arrays(arrays)
-        if (metadata := folder / "metadata.json").is_file():
-            with blame(metadata):
-                stated = json.loads(decode(metadata.read_bytes())).get("sensor_resolution")
-                self.size = stated and (stated[0], stated[1])
-        if self.size is None and (folder / "images.npy").is_file():
-            height, width = StoredArray(self, folder / "images.npy").shape[1:3]
-            self.size = (height, width)
-
-    def frames(self) -> Frames | None:
-        files = [self._folder / name for name in ("images.npy", "images_ts.npy")]
-        if not all(file.is_file() for file in files):
-            return None
-        images, stamps = (StoredArray(self, file) for file in files)
-        times = stamps[:].ravel().astype(np.float64) / TICKS_PER_SECOND[self.time_unit]
-        return Frames(times, lambda index: images[index : index + 1][0])
+    def rows(self, first: int, stop: int) -> Block:
+        block = super().rows(first, stop)
+        if self._steps == 1:
+            return block
+        return block._replace(x=block.x / self._steps, y=block.y / self._steps)

@@ -10,7 +10,6 @@ import numpy as np
 from evinv.io.infer import (
     infer_columns,
     named_columns,
-    role_of_name,
     settle_time_unit,
     stated_columns,
     unit_in_name,
@@ -46,16 +45,13 @@ class Columns(Table):
     def timestamp(self, row: int) -> float:
         return float(self._read_times(slice(row, row + 1))[0])
 
-    def use_arrays(self, arrays: Mapping[str, Array], unit: str | None = None) -> bool:
-        """Take t, x, y and p by their names, with x and y possibly in one array ``xy``."""
-        found = {role_of_name(name): name for name in arrays}
-        pair = next((name for name in arrays if name.lower() in ("xy", "xys", "events_xy")), None)
-        if not found.keys() >= set("tp" if pair else "txyp"):
-            return False
-        names = [found["t"], found["p"], *([pair] if pair else [found["x"], found["y"]])]
+    def use_arrays(self, arrays: Mapping[str, Array], unit: str | None = None) -> None:
+        """Take arrays by their roles t, x, y and p, with x and y possibly in one array ``xy``."""
+        pair = "x" not in arrays or "y" not in arrays
+        names = ["t", "p", "xy"] if pair else ["t", "p", "x", "y"]
         t, p, *position = (arrays[name] for name in names)
         for name in names:
-            shape, width = arrays[name].shape, 2 if name == pair else 1
+            shape, width = arrays[name].shape, 2 if name == "xy" else 1
             if not shape or shape[0] != t.shape[0] or int(np.prod(shape[1:])) != width:
                 shapes = ", ".join(f"{name} {arrays[name].shape}" for name in names)
                 raise self.error(f"the arrays do not have one row an event: {shapes}")
@@ -65,15 +61,14 @@ class Columns(Table):
             return Block(t[rows].ravel(), x, y, p[rows].ravel())
 
         self._read, self._read_times = read, lambda rows: t[rows].ravel()
-        self._finish(t.shape[0], unit_in_name(found["t"]) or unit)
-        return True
+        self._finish(t.shape[0], unit)
 
     def use_table(self, table: Array, order: str | None = None, unit: str | None = None) -> None:
         """Take records with named fields, or ``(N, 4)`` in the given or an inferred order."""
         if (fields := table.dtype.names) and len(table.shape) == 1:
             positions = stated_columns(self, len(fields)) or named_columns(fields)
             if positions is None:
-                raise self.error(
+                raise self.no_events(
                     f"the fields {', '.join(fields)} do not name t, x, y and p; "
                     "give their order with --columns"
                 )
@@ -95,12 +90,15 @@ class Columns(Table):
                 return Block(*(values[:, index] for index in indices))
 
         else:
-            raise self.error(
+            raise self.no_events(
                 f"an array of shape {table.shape} and type {table.dtype} holds no events: "
                 "expected shape (N, 4), or fields named t, x, y and p"
             )
         self._read, self._read_times = read, lambda rows: read(rows).t
         self._finish(table.shape[0], unit)
+
+    def _usual_unit(self, sample: Block) -> str | None:
+        return self.usual_unit
 
     def _finish(self, count: int, unit: str | None) -> None:
         self.row_count = count
@@ -110,4 +108,4 @@ class Columns(Table):
                 raise self.error(f"{name} must hold numbers, not {column.dtype}")
         if sample.t.dtype.kind == "f" and sample.t.dtype.itemsize < 8 and count:
             self.note(f"times are stored as {sample.t.dtype}, which rounds large values")
-        self.time_unit = settle_time_unit(self, sample.t, unit, self.usual_unit)
+        self.time_unit = settle_time_unit(self, sample, unit, self._usual_unit(sample))

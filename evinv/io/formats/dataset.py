@@ -1,18 +1,23 @@
-"""An Event Camera Dataset folder or zip: ``events.txt`` with calibration, frames and IMU."""
+"""An Event Camera Dataset or UZH-FPV folder or zip: ``events.txt``, lens, frames and IMU."""
 
 from __future__ import annotations
 
+import re
 from typing import cast
 
 import numpy as np
 
-from evinv.errors import InputError
-from evinv.io.decoding import read_calibration, read_table, side_numbers, side_rows
+from evinv.io.calibration import calibrate
 from evinv.io.formats.text import Text
+from evinv.io.infer import is_time_name, unit_in_name
+from evinv.io.pictures import read_picture
 from evinv.io.plain_text import Location
+from evinv.io.side_tables import read_side_table, side_numbers
 from evinv.io.source import TICKS_PER_SECOND, Frames, Imu, ReadOptions
+from evinv.io.times import counts_rows, timed_rows
 
 EVENT_FILES = ("events.txt", "events.csv", "events.txt.gz", "events.csv.gz")
+_GYROSCOPE, _ACCELEROMETER = r"(?i)gyr|ang|omega|^[gw]_?(x$|rs)", r"(?i)acc|^a_?(x$|rs)"
 
 
 class Dataset(Text):
@@ -21,38 +26,41 @@ class Dataset(Text):
         self._folder = folder = cast(Location, events.parent)
         if any((folder / name).is_file() for name in ("calib.txt", "images.txt", "imu.txt")):
             self.format = "Event Camera Dataset"
-        if options.calibration is None and (folder / "calib.txt").is_file():
-            self.camera = read_calibration(folder / "calib.txt")
         if self.size is None and options.size is None:
-            self._take_size_from_frames()
-
-    def _take_size_from_frames(self) -> None:
-        try:
-            frames = self.frames()
-            if frames is not None and len(frames.times):
-                height, width = frames.load(0).shape[:2]
-                self.size = (height, width)
-        except (OSError, InputError):
-            self.note("the frames that images.txt lists cannot be read", warn=True)
+            with self.optional("frames"):
+                if (frames := self.frames()) and len(frames.times):
+                    height, width = frames.load(0).shape[:2]
+                    self.size = (height, width)
+        if options.calibration is None and (folder / "calib.txt").is_file():
+            with self.optional("calibration"):
+                calibrate(self, folder / "calib.txt")
 
     def frames(self) -> Frames | None:
         listing = self._folder / "images.txt"
         if not listing.is_file():
             return None
-        rows = list(side_rows(listing))
-        times = np.array([side_numbers(listing, number, row, 1)[0] for number, row in rows])
+        times, rows = timed_rows(listing, self.time_unit)
 
         def load(index: int) -> np.ndarray:
-            from PIL import Image
+            return read_picture(self._folder / " ".join(rows[index]).replace("\\", "/"))
 
-            name = " ".join(rows[index][1][1:]).replace("\\", "/")
-            with (self._folder / name).open("rb") as stream, Image.open(stream) as image:
-                return np.array(image.convert("RGB") if image.mode in ("P", "RGBA") else image)
-
-        return Frames(times / TICKS_PER_SECOND[self.time_unit], load)
+        return Frames(times, load)
 
     def imu(self) -> Imu | None:
-        if not (self._folder / "imu.txt").is_file():
+        """Rows are ``t a w``, or as in UZH-FPV ``id t w a``, unless a header says otherwise."""
+        file = self._folder / "imu.txt"
+        if not file.is_file():
             return None
-        table = read_table(self._folder / "imu.txt", 7)
-        return Imu(table[:, 0] / TICKS_PER_SECOND[self.time_unit], table[:, 1:4], table[:, 4:])
+        names, rows = read_side_table(file)
+        count = 8 if rows and len(rows[0][1]) >= 8 else 7
+        table = np.array([side_numbers(file, *row, count) for row in rows]).reshape(-1, count)
+        has_id = count == 8 and counts_rows(table[:, 0], step=1)
+        t, first, second = np.split(table[:, has_id : has_id + 7], [1, 4], 1)
+        gyroscope, accelerometer = (
+            [k for k, name in enumerate(names) if re.search(sensor, name)]
+            for sensor in (_GYROSCOPE, _ACCELEROMETER)
+        )
+        if gyroscope[0] < accelerometer[0] if gyroscope and accelerometer else has_id:
+            first, second = second, first
+        unit = next(filter(None, map(unit_in_name, filter(is_time_name, names))), self.time_unit)
+        return Imu(t[:, 0] / TICKS_PER_SECOND[unit], first, second)

@@ -19,7 +19,7 @@ from evinv.io.infer import (
     unit_in_name,
 )
 from evinv.io.plain_text import COMMENT, decode
-from evinv.io.source import Source
+from evinv.io.source import Block, Source
 
 WORDS = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _DELIMITERS = (";", "\t", ",", "|", " ")
@@ -27,6 +27,8 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.ASCII)
 # Two or more groups of three digits cannot be a decimal fraction.
 _GROUPED = re.compile(r"\d{1,3}([,.' \u00a0\u202f])\d{3}(\1\d{3})+", re.ASCII)
 _SAMPLE_ROWS = 500
+# Only so much of a line is looked at. A row of events has a tenth of it.
+_LONGEST_LINE = 1 << 10
 
 
 @dataclass(frozen=True)
@@ -93,22 +95,26 @@ def _count_numbers(line: str, delimiter: str) -> int:
         return 0
 
 
-def sniff(source: Source, head: list[bytes]) -> Dialect:
-    """The dialect of a file that starts with these lines."""
+def sniff(source: Source, head: list[bytes], is_whole: bool) -> Dialect:
+    """The dialect of a file that starts with these lines, or has only these."""
+    length, head = sum(map(len, head)), [line[:_LONGEST_LINE] for line in head]
     valid = next((n for n, line in enumerate(head) if _is_row(decode(line))), len(head))
     lines = [decode(line).rstrip("\r\n") for line in head[: valid + _SAMPLE_ROWS]]
     if valid == len(head):
-        return _without_rows(source, lines)
+        empty = _without_rows(source, lines)
+        if not is_whole:
+            raise source.error(f"no rows of events (t x y p) are in its first {length:,} bytes")
+        return empty
     opening = lines[valid : valid + 20]
     delimiter = max(_DELIMITERS, key=lambda d: sum(_count_numbers(s, d) >= 4 for s in opening))
     first = _first_row(lines, valid, delimiter)
-    names = _header(lines[:first], delimiter)
 
     rows = [split(s, delimiter) for s in lines[first:] if _count_numbers(s, delimiter) >= 4]
     if not rows:
         return _without_rows(source, lines)
     count = Counter(map(len, rows)).most_common(1)[0][0]
     rows = [row for row in rows if len(row) == count]
+    names = _header(lines[:first], delimiter, count)
     columns = stated_columns(source, count)
     if columns is None and names:
         columns = named_columns(names)
@@ -119,8 +125,13 @@ def sniff(source: Source, head: list[bytes]) -> Dialect:
             )
     columns = columns or infer_columns(source, np.array([list(map(to_number, r)) for r in rows]))
     named_unit = next((unit_in_name(name) for name in names if role_of_name(name) == "t"), None)
-    unit = named_unit if source.options.time_unit is None else source.options.time_unit
-    unit = unit or settle_time_unit(source, _sample_times(head, first, delimiter, columns[0]))
+    # Metavision and faery, whose headers these are, write microseconds.
+    usual = "us" if re.search(r"(?m)^%geometry:|x@\d", "\n".join(lines[:first])) else None
+    unit = source.options.time_unit or named_unit
+    if unit is None:
+        x, y = (np.array([to_number(row[column]) for row in rows]) for column in columns[1:3])
+        sample = Block(_sample_times(head, first, delimiter, columns[0]), x, y, np.empty(0))
+        unit = settle_time_unit(source, sample, usual=usual)
     if any(map(_content, lines[:first])):
         source.note(f"the events start at line {first + 1}, below a header")
     decimal = "," if any("," in row[column] for row in rows for column in columns) else "."
@@ -186,24 +197,31 @@ def _stated_size(lines: list[str]) -> tuple[int, int] | None:
         ):
             return int(pair[2]), int(pair[1])
     text = "\n".join(lines).lower()
-    if pair := re.search(r"(?:geometry|resolution|size)\W+(\d{1,9}) ?x ?(\d{1,9})\b", text):
-        return int(pair[2]), int(pair[1])
-    sides = [re.search(rf"\b{side}[ :=]+(\d{{1,9}})\b", text) for side in ("height", "width")]
+    for form in (r"(?:geometry|resolution|size)\W+N ?[x\u00d7] ?N", r"geometry\W+N\W+N"):
+        if pair := re.search(form.replace("N", r"(\d{1,9})") + r"\b", text):
+            return int(pair[2]), int(pair[1])
+    names = ("height[ :=,;\t]+|y@", "width[ :=,;\t]+|x@")
+    sides = [re.search(rf"(?<![a-z])(?:{name})(\d{{1,9}})\b", text) for name in names]
     return (int(sides[0][1]), int(sides[1][1])) if sides[0] and sides[1] else None
 
 
-def _header(lines: list[str], delimiter: str) -> list[str]:
-    """The column names in the last line that has some. A comment counts if it has just four."""
+def _header(lines: list[str], delimiter: str, count: int = 4) -> list[str]:
+    """The column names in the last line that has some. A comment must have 4, or ``count``."""
     for line in reversed(lines):
-        prefix = re.match(r"(?i)\s*(#+|%+|//)\s*((columns|format|fields)\s*:)?", line)
+        prefix = re.match(r"(?i)\s*(#+|%+|//)\s*((columns|format|fields)\s*(:|is\b|are\b))?", line)
         bare = line[prefix.end() :] if prefix else line
+        if not re.search(r"(?i)(?<![a-z])[xy]|[xy](?![a-z])|col|row", bare):
+            continue
         for mark in dict.fromkeys((delimiter, *_DELIMITERS)):
             if mark == " ":
                 names = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", bare)
             else:
-                names = [name.strip(' "') for name in bare.rstrip(mark).split(mark)]
+                names = re.split(rf"{re.escape(mark)}(?![^(]*\))", bare.rstrip(mark))
+                names = [name.strip(' "') for name in names]
+            if mark == " " and any(name.endswith((",", ";")) for name in names):
+                continue
             known = sum(role_of_name(name) is not None for name in names)
-            if known >= 3 and (len(names) == 4 or (len(names) > 4 and not prefix)):
+            if known >= 3 and (len(names) in (4, count) or (len(names) > 4 and not prefix)):
                 return _fill_in(names)
     return []
 

@@ -9,21 +9,30 @@ from pathlib import Path
 import numpy as np
 
 from evinv.errors import InputError
+from evinv.io.formats import evt
 from evinv.io.formats.records import Records
-from evinv.io.source import Block, ReadOptions, Source, Table, regroup, require
+from evinv.io.source import BLOCK_EVENTS, Block, ReadOptions, Source, Table
 
 _HEADER_LINE = re.compile(rb"% [\t\x20-\x7e\x80-\xff]*\r?\n")
 _LONGEST_HEADER = 1 << 16
-_WORD_BYTES = {"2": 4, "2.1": 8, "3": 2}
-_ADDRESSABLE = (2048, 2048)
-# Old RAW headers give no geometry, but do name the sensor's generation.
+_VGA, _HD = (480, 640), (720, 1280)
+# Old RAW headers give only a system_ID, which stands for an encoding and a size.
+_SYSTEMS = {
+    **dict.fromkeys((21, 23, 25, 28, 29, 33, 34, 35, 41, 151, 153, 161, 162), ("2", _VGA)),
+    **dict.fromkeys((26, 31, 39), ("2", _HD)),
+    **dict.fromkeys((30, 46, 48, 49, 50), ("3", _HD)),
+    40: ("3", _VGA),
+}
+# Others name the sensor or its plugin.
 _GENERATIONS = (
     (r"genx320", (320, 320)),
-    (r"gen4|imx636|imx646", (720, 1280)),
-    (r"gen3", (480, 640)),
+    (r"imx6[34]7", (512, 640)),
+    (r"gen4|imx6[34]6", _HD),
+    (r"gen3", _VGA),
     (r"gen1", (240, 304)),
 )
 _CHANGE_EVENT_TYPES = (0x00, 0x0C)
+_DAT_EVENT_BYTES = 8
 
 
 def open_prophesee(path: Path, options: ReadOptions) -> Source:
@@ -35,14 +44,28 @@ def open_prophesee(path: Path, options: ReadOptions) -> Source:
         if line[0].strip() == b"% end":
             break
     header = head[:end].decode("latin-1").lower()
-    if version := re.search(r"% (?:format )?evt ?(\d)\.?(\d?)", header):
-        return Raw(path, options, header, f"{version[1]}.{version[2]}".rstrip("0").rstrip("."))
-    if len(head) >= end + 2 and head[end + 1] == 8:
+    encoding = _encoding(header)
+    is_dat = encoding is None or re.search(r"% (data file containing|version \d\s)", header)
+    if is_dat and len(head) >= end + 2 and head[end + 1] == _DAT_EVENT_BYTES:
         return Dat(path, options, header, head[end])
-    raise InputError(
-        f"{path}: the header, which ends at byte {end}, names no EVT encoding, and no DAT "
-        "events follow it"
-    )
+    if encoding is None:
+        raise InputError(
+            f"{path}: the header, which ends at byte {end}, names no EVT encoding or known "
+            "system_ID, and no DAT events follow it"
+        )
+    return Raw(path, options, header, encoding)
+
+
+def _system(header: str) -> tuple[str | None, tuple[int, int] | None]:
+    number = re.search(r"% system_id (\d{1,9})", header)
+    return _SYSTEMS.get(int(number[1]) if number else 0, (None, None))
+
+
+def _encoding(header: str) -> str | None:
+    for key in ("format evt ?", "evt ?"):
+        if version := re.search(rf"% {key}(\d)\.?([1-9])?", header):
+            return ".".join(filter(None, version.groups()))
+    return _system(header)[0]
 
 
 def _geometry(header: str) -> tuple[int, int] | None:
@@ -58,7 +81,9 @@ class Dat(Table):
     def __init__(self, path: Path, options: ReadOptions, header: str, event_type: int) -> None:
         super().__init__(path, options)
         if event_type not in _CHANGE_EVENT_TYPES:
-            raise self.error(f"it holds DAT events of type {event_type}, not brightness changes")
+            raise self.no_events(
+                f"it holds DAT events of type {event_type}, not brightness changes"
+            )
         self.size = _geometry(header)
         # Bits of x and of y.
         self._bits = (9, 8) if re.search(r"% version [01]\b", header) else (14, 14)
@@ -73,29 +98,56 @@ class Dat(Table):
 
 
 class Raw(Source):
-    def __init__(self, path: Path, options: ReadOptions, header: str, version: str) -> None:
+    can_seek = True
+
+    def __init__(self, path: Path, options: ReadOptions, header: str, encoding: str) -> None:
         super().__init__(path, options)
-        if version not in _WORD_BYTES:
-            raise self.error(f"EVT {version} is not read; EVT 2, 2.1 and 3 are")
-        self.format = f"Prophesee RAW (EVT {version})"
-        self._path, self._version = path, version
-        self._faery = require("faery", "prophesee", f"{path}: Prophesee RAW")
-        Records(self, path, len(header), np.dtype(f"<u{_WORD_BYTES[version]}"))
-        self.size = _geometry(header)
-        plugin = re.search(r"% plugin_name (\S+)", header)
-        if self.size is None and options.size is None and plugin:
-            self.size = next((s for name, s in _GENERATIONS if re.search(name, plugin[1])), None)
-            if self.size:
-                self.note(
-                    f"sensor size inferred to be {self.size[1]}x{self.size[0]} from the header's "
-                    f"camera, {plugin[1]}; --size WxH overrides"
-                )
+        if encoding not in evt.WORD_BYTES:
+            raise self.error(f"EVT {encoding} is not read; EVT 2, 2.1 and 3 are")
+        self.format = f"Prophesee RAW (EVT {encoding})"
+        self._word_bytes = evt.WORD_BYTES[encoding]
+        self._words = Records(self, path, len(header), np.dtype((np.uint8, self._word_bytes)))
+        if encoding == "2.1" and self._has_swapped_halves(header):
+            encoding = "2.1 legacy"
+        self._decoder = evt.Decoder(encoding, path.stat().st_size)
+        # The first word of each block that has been reached, and the decoder's state there.
+        self._origins = {0: (0, evt.State())}
+        self.size = _geometry(header) or _system(header)[1]
+        if self.size is None and options.size is None:
+            self._infer_size(header)
+
+    def _has_swapped_halves(self, header: str) -> bool:
+        if stated := re.search(r"endianness[ =](\w+)", header):
+            return stated[1] == "legacy"
+        halves = self._words.read(0, BLOCK_EVENTS).view("<u4")
+        is_time = (halves >> 28 == evt.TIME_HIGH) & (halves[:, ::-1] == 0)
+        self.note("the header gives no endianness; it was told from the words of time")
+        return bool(is_time[:, 0].sum() >= is_time[:, 1].sum())
+
+    def _infer_size(self, header: str) -> None:
+        for camera in re.findall(r"% (?:sensor|plugin)_name (\S+)", header):
+            for name, (height, width) in _GENERATIONS:
+                if re.search(name, camera):
+                    self.size = (height, width)
+                    self.note(
+                        f"sensor size inferred to be {width}x{height} from the header's camera, "
+                        f"{camera}; --size WxH overrides"
+                    )
+                    return
+
+    def block(self, number: int) -> Block:
+        first, state = self._origins[number]
+        data = self._words.read(first, first + BLOCK_EVENTS).ravel()
+        if not len(data):
+            raise self.error("the file became shorter while it was being read")
+        block, used, state = self._decoder.block(data, state)
+        self._origins[number + 1] = (first + used // self._word_bytes, state)
+        return block
 
     def blocks(self) -> Iterator[Block]:
-        return regroup(self._packets())
-
-    def _packets(self) -> Iterator[Block]:
-        with self._faery.evt.Decoder(self._path, _ADDRESSABLE, f"evt{self._version}") as decoder:
-            for packet in self.guarded(decoder):
-                if "events" in packet:
-                    yield Block(*(packet["events"][name] for name in ("t", "x", "y", "on")))
+        number = 0
+        while self._origins[number][0] < self._words.count:
+            yield self.block(number)
+            number += 1
+        if number and self._origins[number][1] == evt.State():
+            raise self.error(f"none of its words gives a time, as those of {self.format} do")

@@ -1,9 +1,9 @@
-"""ROS 1 bags of ``dvs_msgs/EventArray``, with their images, IMU and camera info."""
+"""ROS 1 and ROS 2 bags of events, with their images, IMU and camera info."""
 
 from __future__ import annotations
 
 import re
-import struct
+from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -11,118 +11,159 @@ from typing import Any
 
 import numpy as np
 
-from evinv.camera import Camera
-from evinv.io.source import Block, Frames, Imu, ReadOptions, Source, regroup, require
+from evinv.io.calibration import make_camera
+from evinv.io.formats import ros_events
+from evinv.io.formats.bag_storage import Ros1Storage, Ros2Storage, Storage
+from evinv.io.formats.ros_events import ARRAY_TYPES, ENCODINGS, PACKET_TYPES, Cursor, Message
+from evinv.io.plain_text import read_text
+from evinv.io.source import Block, Frames, Imu, ReadOptions, Source, regroup
 
-# These packages define the same message.
-_EVENT_TYPES = tuple(
-    f"{package}/msg/EventArray" for package in ("dvs_msgs", "prophesee_event_msgs", "dv_ros_msgs")
+_CHANNELS = {"mono8": 1, "8UC1": 1, "rgb8": 3, "bgr8": 3, "8UC3": 3, "rgba8": 4, "bgra8": 4}
+# Topics of images that no camera took.
+_DRAWING = re.compile(
+    r"(?i)render|visuali[sz]|accumul|time_?surface|depth|reconstruct|events?_?(image|img|frame|view)"
 )
-_EVENT = np.dtype([("x", "<u2"), ("y", "<u2"), ("s", "<u4"), ("ns", "<u4"), ("p", "u1")])
-_ENCODINGS = {"mono8": 1, "8UC1": 1, "rgb8": 3, "bgr8": 3, "rgba8": 4, "bgra8": 4}
 
 
-class Rosbag(Source):
-    format = "ROS 1 bag"
+class _Bag(Source):
     time_unit = "ns"
+    is_ros2: bool
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(path, options)
-        rosbag1 = require("rosbags.rosbag1", "ros", f"{path}: a ROS bag")
-        self._check_length(path)
-        self._bag = self.resources.enter_context(rosbag1.Reader(path))
-        connections = self._bag.connections
-        topics = sorted({c.topic for c in connections if c.msgtype in _EVENT_TYPES})
+        self._path = path
+        self._bag = self._open()
+        firsts = self._event_topics()
+        self._topics, first = list(firsts), firsts[self.choose_stream(list(firsts))]
+        self._encoding = "" if first is None else first.encoding
+        if self._encoding not in ("", *ENCODINGS):
+            raise self.error(
+                f"packets of encoding {self._encoding!r} are not read; {', '.join(ENCODINGS)} are"
+            )
+        self.size = first.size if first is not None and all(first.size) else None
+        with self.optional("calibration"):
+            self._read_camera()
+
+    @abstractmethod
+    def _open(self) -> Storage: ...
+
+    def _event_topics(self) -> dict[str, Message | None]:
+        """Each with its first message. Those without any come last."""
+        types = self._bag.types
+        topics = sorted(
+            topic for topic, kind in types.items() if kind in ARRAY_TYPES + PACKET_TYPES
+        )
+        firsts = {topic: next(self._messages(topic), None) for topic in topics}
+        topics = [t for t, first in firsts.items() if first is None or first.encoding != "trigger"]
         if not topics:
-            held = sorted({f"{c.msgtype.replace('/msg/', '/')} on {c.topic}" for c in connections})
-            raise self.error(
-                f"it has no dvs_msgs/EventArray messages, only: {', '.join(held) or 'nothing'}"
+            held = sorted(
+                f"{kind.replace('/msg/', '/')} on {topic}" for topic, kind in types.items()
             )
-        self._topics, self._topic = topics, self.choose_stream(topics)
-        self._events = [c for c in connections if c.topic == self._topic]
-        for _, _, message in self._bag.messages(self._events):
-            height, width, _ = self._unpack(message)
-            self.size = (height, width) if height and width else None
-            break
-        self.camera = self._read_camera()
-
-    def _check_length(self, path: Path) -> None:
-        with path.open("rb") as stream:
-            field = re.search(rb"index_pos=(.{8})", stream.read(4096), re.DOTALL)
-        length = path.stat().st_size
-        if not field or not 0 < int.from_bytes(field[1], "little") <= length:
-            raise self.error(
-                f"truncated at byte {length}, before the bag's index; `rosbag reindex` mends it"
+            raise self.no_events(
+                "it has no dvs_msgs/EventArray or event_camera_msgs/EventPacket messages, only: "
+                f"{', '.join(held) or 'nothing'}"
             )
+        return {topic: firsts[topic] for topic in sorted(topics, key=lambda t: firsts[t] is None)}
 
-    @staticmethod
-    def _unpack(message: bytes) -> tuple[int, int, np.ndarray]:
-        """Height, width and a view of the events, which is far faster than deserialising."""
-        start = 16 + struct.unpack_from("<I", message, 12)[0]
-        height, width, count = struct.unpack_from("<III", message, start)
-        return height, width, np.frombuffer(message, _EVENT, count, start + 12)
+    def _messages(self, topic: str) -> Iterator[Message]:
+        for _, data in self._bag.messages(topic):
+            yield ros_events.unpack(data, self._bag.types[topic], self.is_ros2)
+
+    def _decode(self, messages: Iterator[Message]) -> Iterator[Block]:
+        files = self._path.iterdir() if self._path.is_dir() else [self._path]
+        return ros_events.decode(messages, sum(file.stat().st_size for file in files))
 
     def blocks(self) -> Iterator[Block]:
-        arrays = (self._unpack(message)[2] for _, _, message in self._bag.messages(self._events))
-        return regroup(
-            Block(a["s"].astype(np.int64) * 10**9 + a["ns"], a["x"], a["y"], a["p"] != 0)
-            for a in self.guarded(arrays)
-        )
+        messages = self.guarded(self._messages(self.stream))
+        return regroup(block for block in self.guarded(self._decode(messages)) if len(block.t))
+
+    @cached_property
+    def _clock_lead(self) -> int:
+        """Nanoseconds by which ROS's clock leads the events', which in EVT 3 is the sensor's."""
+        if self._encoding != "evt3":
+            return 0
+        for message in self._messages(self.stream):
+            for block in self._decode(iter([message])):
+                if len(block.t):
+                    self.note(
+                        "frames and IMU were moved to the sensor's clock by the first packet's "
+                        "stamp, which is as late as its transfer was slow",
+                        warn=True,
+                    )
+                    return message.stamp - int(block.t[0])
+        return 0
+
+    def _seconds(self, data: bytes, lead: int) -> float:
+        return (Cursor(data, self.is_ros2).header() - lead) / 10**9
 
     @cached_property
     def _types(self) -> Any:
         from rosbags.typesys import Stores, get_typestore
 
-        return get_typestore(Stores.ROS1_NOETIC)
+        return get_typestore(Stores.ROS2_HUMBLE if self.is_ros2 else Stores.ROS1_NOETIC)
 
-    def _companions(self, kind: str) -> list[Any]:
-        """The connections of the topic of that type whose name is closest to the events'."""
-        found = [c for c in self._bag.connections if c.msgtype == f"sensor_msgs/msg/{kind}"]
+    def _deserialised(self, data: bytes, kind: str) -> Any:
+        read = self._types.deserialize_cdr if self.is_ros2 else self._types.deserialize_ros1
+        return read(data, f"sensor_msgs/msg/{kind}")
 
-        def closeness(topic: str, events: str = self._topic) -> int:
+    def _is_beside_events(self, topic: str) -> bool:
+        """Whether it is in the outermost namespace of the events, or like them in none."""
+        theirs, ours = (name.strip("/").split("/")[:-1] for name in (topic, self.stream))
+        return theirs[:1] == ours[:1]
+
+    def _companions(self, kind: str) -> list[str]:
+        """The topics of that type that are no other camera's, the closest to the events' first."""
+
+        def closeness(topic: str, events: str = self.stream) -> int:
             return len(set(enumerate(topic.split("/"))) & set(enumerate(events.split("/"))))
 
-        ours = [
-            c.topic
-            for c in found
-            if all(closeness(c.topic) >= closeness(c.topic, other) for other in self._topics)
-        ]
-        topic = max(ours, key=lambda t: (closeness(t), t.endswith("image_raw")), default=None)
-        return [c for c in found if c.topic == topic]
+        ours = (
+            topic
+            for topic, held in self._bag.types.items()
+            if held == f"sensor_msgs/msg/{kind}"
+            and all(closeness(topic) >= closeness(topic, other) for other in self._topics)
+        )
+        return sorted(ours, key=lambda t: (-closeness(t), not t.endswith("image_raw"), t))
 
-    def _decoded(self, connections: list[Any], **span: int) -> Iterator[Any]:
-        for connection, _, message in (
-            self._bag.messages(connections, **span) if connections else ()
-        ):
-            yield self._types.deserialize_ros1(message, connection.msgtype)
+    def _first(self, topic: str, kind: str) -> Any:
+        return next((self._deserialised(data, kind) for _, data in self._bag.messages(topic)), None)
 
-    def _read_camera(self) -> Camera | None:
-        lenses = self._companions("CameraInfo")
+    def _read_camera(self) -> None:
         # Another camera of the rig is likely to publish its lens too.
-        lenses = [c for c in lenses if c.topic.split("/")[:2] == self._topic.split("/")[:2]]
-        info = next(self._decoded(lenses), None)
-        if info is None or not info.K[0] > 0 or self.size not in (None, (info.height, info.width)):
-            return None
-        if info.D.any() and (info.distortion_model != "plumb_bob" or info.D[5:].any()):
-            self.note(f"ignored a calibration of model {info.distortion_model}", warn=True)
-            return None
-        return Camera(*info.K[[0, 4, 2, 5]].tolist(), *info.D[:5].tolist())
+        for topic in filter(self._is_beside_events, self._companions("CameraInfo")):
+            info = self._first(topic, "CameraInfo")
+            if info is not None and self.size in (None, (info.height, info.width)):
+                matrix, distortion = (info.k, info.d) if self.is_ros2 else (info.K, info.D)
+                if matrix[0] > 0:
+                    model = info.distortion_model
+                    self.camera = make_camera(matrix.tolist(), distortion.tolist(), model)
+                    self.size = self.size or (info.height and (info.height, info.width)) or None
+                return
+
+    def _has_frames(self, topic: str) -> bool:
+        image = None if _DRAWING.search(topic) else self._first(topic, "Image")
+        if image is None:
+            return False
+        if self._is_beside_events(topic):
+            # A sensor that speaks EVT 3 takes no frames: these are its renderer's.
+            return self._encoding != "evt3"
+        return self.size in (None, (image.height, image.width))
 
     def frames(self) -> Frames | None:
-        connections = self._companions("Image")
-        if not connections:
+        topic = next(filter(self._has_frames, self._companions("Image")), None)
+        if topic is None:
             return None
-        received, times = [], []
-        for _, arrival, message in self._bag.messages(connections):
-            received.append(arrival)
-            times.append(_seconds(*struct.unpack_from("<II", message, 4)))
+        lead = self._clock_lead
+        rows = [(at, self._seconds(data, lead)) for at, data in self._bag.messages(topic)]
+        received = [arrival for arrival, _ in rows]
 
         def load(index: int) -> np.ndarray:
             arrival = received[index]
-            images = list(self._decoded(connections, start=arrival, stop=arrival + 1))
-            return self._pixels(images[index - received.index(arrival)])
+            images = list(self._bag.messages(topic, arrival))
+            data = images[index - received.index(arrival)][1]
+            return self._pixels(self._deserialised(data, "Image"))
 
-        return Frames(np.array(times), load)
+        return Frames(np.array([time for _, time in rows]), load)
 
     def _pixels(self, image: Any) -> np.ndarray:
         rows = image.data.reshape(image.height, image.step)
@@ -130,25 +171,60 @@ class Rosbag(Source):
             order = ">u2" if image.is_bigendian else "<u2"
             return rows[:, : 2 * image.width].view(order).astype(np.uint16)
         is_mosaic = re.fullmatch(r"bayer_\w{4}8", image.encoding)
-        channels = 1 if is_mosaic else _ENCODINGS.get(image.encoding)
+        channels = 1 if is_mosaic else _CHANNELS.get(image.encoding)
         if channels is None:
             raise self.error(f"images of encoding {image.encoding} are not read")
         pixels = rows[:, : channels * image.width].reshape(image.height, image.width, channels)
-        return (pixels[..., 2::-1] if image.encoding.startswith("bgr") else pixels[..., :3]).copy()
+        is_bgr = image.encoding.startswith(("bgr", "8UC3"))
+        return (pixels[..., 2::-1] if is_bgr else pixels[..., :3]).copy()
 
     def imu(self) -> Imu | None:
-        rows = [
-            [_seconds(sample.header.stamp.sec, sample.header.stamp.nanosec)]
-            + [
-                getattr(vector, axis)
-                for vector in (sample.linear_acceleration, sample.angular_velocity)
-                for axis in "xyz"
-            ]
-            for sample in self._decoded(self._companions("Imu"))
-        ]
+        topic = next(iter(self._companions("Imu")), None)
+        if topic is None:
+            return None
+        if not self._is_beside_events(topic):
+            self.note(f"the IMU is {topic}, which may not be the event camera's own")
+        lead, rows = self._clock_lead, []
+        for _, data in self._bag.messages(topic):
+            sample = self._deserialised(data, "Imu")
+            vectors = (sample.linear_acceleration, sample.angular_velocity)
+            rows.append(
+                [self._seconds(data, lead), *(getattr(v, a) for v in vectors for a in "xyz")]
+            )
         table = np.array(rows)
         return Imu(table[:, 0], table[:, 1:4], table[:, 4:]) if rows else None
 
 
-def _seconds(whole: int, nanoseconds: int) -> float:
-    return (whole * 10**9 + nanoseconds) / 10**9
+class Ros1Bag(_Bag):
+    format = "ROS 1 bag"
+    is_ros2 = False
+
+    def _open(self) -> Storage:
+        return Ros1Storage(self, self._path)
+
+
+class Ros2Bag(_Bag):
+    """A folder with ``metadata.yaml``, or one sqlite3 or MCAP file."""
+
+    format = "ROS 2 bag"
+    is_ros2 = True
+
+    @staticmethod
+    def files(folder: Path) -> list[Path]:
+        stored = (f for f in folder.iterdir() if re.search(r"\.(db3|mcap)(\.zstd)?$", f.name))
+        ordered = sorted(stored, key=lambda file: (len(file.name), file.name))  # 9 before 10.
+        # A compressed file may lie beside the copy that a player unpacked.
+        files = [file for file in ordered if file.with_suffix("") not in ordered]
+        return [folder / "metadata.yaml", *files] if files else []
+
+    def _open(self) -> Storage:
+        if not self._path.is_dir():
+            return Ros2Storage(self, [self._path])
+        metadata, *files = self.files(self._path)
+        listed: set[str] = set()
+        with self.optional(metadata.name):
+            listed = set(re.findall(r"([^/\s'\"]+)\.(?:db3|mcap)\b", read_text(metadata)))
+        # Files that were renamed are still the bag's, so only their number is compared.
+        if len(listed) > len(files):
+            self.damaged(f"{metadata.name} lists {len(listed)} files, and it has {len(files)}")
+        return Ros2Storage(self, files)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import codecs
-import itertools
 import os
 import re
 from collections.abc import Iterator
@@ -26,6 +25,7 @@ from evinv.io.source import Block, ReadOptions, Source
 
 PIECE_BYTES = 1 << 20
 _HEAD_LINES = 20_000
+_HEAD_BYTES = 1 << 21
 _MOST_THREADS = 4
 # From this size on, the compiled parser wins back the time that it takes to load.
 LARGE_BYTES = 1 << 24
@@ -51,14 +51,25 @@ class Text(Source):
         self.can_seek = isinstance(file, Path) and not compressed and not self._encoding
         self._is_large = stored_bytes(file) * (4 if compressed else 1) >= LARGE_BYTES
         self._spans: dict[int, tuple[int, int]] = {}
-        lines = (piece.data.splitlines(keepends=True) for piece in self._pieces(0))
-        head = list(itertools.islice(itertools.chain.from_iterable(lines), _HEAD_LINES))
-        self._dialect = sniff(self, head)
+        head, is_whole = self._head()
+        self._dialect = sniff(self, head, is_whole)
         self._start = sum(map(len, head[: self._dialect.first_line]))
         self._skipped: set[int] = set()
         self.time_unit = self._dialect.time_unit
         self.size = self._dialect.size
         self.size_may_be_swapped = self.size is not None
+
+    def _head(self) -> tuple[list[bytes], bool]:
+        """The first lines, and whether they are all."""
+        head: list[bytes] = []
+        for piece in self._pieces(0):
+            if len(head) == _HEAD_LINES or piece.offset >= _HEAD_BYTES:
+                return head, False
+            lines = piece.data.splitlines(keepends=True)
+            if len(head) + len(lines) > _HEAD_LINES:
+                return (head + lines)[:_HEAD_LINES], False
+            head += lines
+        return head, True
 
     def _pieces(self, start: int) -> Iterator[_Piece]:
         decoder = (
