@@ -1,6 +1,7 @@
-"""Speed of parsing text, and peak memory for a short and a ten times longer recording.
+"""Speed of parsing text and RAW, and peak memory for a short and a ten times longer recording.
 
     python benchmarks/reading.py [--events 5000000] [--formats text hdf5 dat] [--no-memory]
+    python benchmarks/reading.py --raw FILE.raw ...   # evinv's decoder beside faery's
 
 The files are written to the temporary folder and removed: the long text takes 1.1 GB.
 """
@@ -20,7 +21,8 @@ import h5py
 import numpy as np
 
 from evinv import open_recording
-from evinv.io.source import Block
+from evinv.io.detect import open_source
+from evinv.io.source import Block, ReadOptions
 
 SIZE = (180, 240)
 START_MICROSECONDS = 10_000_000
@@ -102,6 +104,26 @@ def report_speed(path: Path, count: int) -> None:
         print(f"| {name} | {events / wall / 1e6:.1f} | {events / cpu / 1e6:.1f} |", flush=True)
 
 
+def report_raw(path: Path) -> None:
+    """The two decoders take turns, so that a busy machine slows both alike."""
+    import faery
+
+    source = open_source(path, ReadOptions())
+    version = "evt" + source.format.split()[-1].rstrip(")")
+
+    def ours() -> int:
+        return sum(len(block.t) for block in source.blocks())
+
+    def theirs() -> int:
+        with faery.evt.Decoder(path, (2048, 2048), version) as decoder:
+            return sum(len(packet.get("events", ())) for packet in decoder)
+
+    rounds = [[median_seconds(work, 3)[1] for work in (ours, theirs)] for _ in range(7)]
+    rates = (f"{ours() / statistics.median(cpu) / 1e6:.0f}" for cpu in zip(*rounds, strict=True))
+    ratio = statistics.median(other / own for own, other in rounds)
+    print(f"| {source.format} | {ours():,} | {' | '.join(rates)} | {ratio:.1f} |", flush=True)
+
+
 def peak_megabytes(*words: object) -> float:
     command = [sys.executable, "-c", MEASURED, *map(str, words), "--size", f"{SIZE[1]}x{SIZE[0]}"]
     finished = subprocess.run(command, capture_output=True, text=True, check=False)
@@ -128,7 +150,13 @@ def main() -> None:
     parser.add_argument("--formats", nargs="+", choices=WRITERS, default=["text", "hdf5"])
     parser.add_argument("--no-memory", action="store_true", help="time only; memory needs Linux")
     parser.add_argument("--no-speed", action="store_true")
+    parser.add_argument("--raw", nargs="+", type=Path, help="time only these EVT 2 or 3 files")
     arguments = parser.parse_args()
+    if arguments.raw:
+        print("| M events per CPU second | events | evinv | faery | ratio |\n|---|---|---|---|---|")
+        for path in arguments.raw:
+            report_raw(path)
+        return
     if not 0 < arguments.events <= 9_000_000:
         parser.error("--events must be from 1 to 9000000")
     with tempfile.TemporaryDirectory() as scratch:
