@@ -143,4 +143,4 @@ def test_real_files_have_the_events_that_faery_finds(shared, version):
     for column, name in zip(ours[1:], ("x", "y", "on"), strict=True):
         np.testing.assert_array_equal(column, theirs[name])
     # In EVT 3, faery's times run a little late.
-    assert np.abs(ours.t - theirs["t"].astype(np.int64)).max() <= (0 if version == "2" else 4096)
+    assert np.abs(ours.t - theirs["t"].astype(np.int64)).max() <= (0 if version == "2" else 11)
