@@ -235,3 +235,19 @@ def test_gzip_of_endless_comments_is_refused_within_bounds(tmp_path):
         assert tracemalloc.get_traced_memory()[1] < 20e6
     finally:
         tracemalloc.stop()
+
+
+def test_evimo2_has_its_lens_and_warns_of_the_samsungs_polarity(tmp_path):
+    folder = write(tmp_path, "evimo2", SAMPLE).rename(tmp_path / "samsung_mono")
+    matrix = [[50, 0, 32], [0, 51, 24], [0, 0, 1]]
+    np.savez(folder / "dataset_info.npz", K=matrix, D=[0.1, 0, 0, 0], meta=np.array({}))
+    with pytest.warns(EvinvWarning, match="--invert-polarity"):
+        assert open_recording(folder).camera == Camera(50, 51, 32, 24, 0.1)
+
+
+def test_timelens_sequence_is_in_microseconds(tmp_path):
+    for k, (t, x, y, p) in enumerate(in_parts(SAMPLE)):
+        np.savez(
+            tmp_path / f"{k:06}.npz", x=x.astype("u2"), y=y.astype("u2"), t=t.astype("f4"), p=p > 0
+        )
+    assert_holds(open_recording(tmp_path).read(), SAMPLE)
