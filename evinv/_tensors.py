@@ -3,52 +3,100 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Collection
+import functools
+import math
+from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from evinv.errors import InputError
 
+PLAIN = (Tensor, torch.nn.Parameter)
+_SMALL = 640 * 480
 
-def can_inspect(tensor: Tensor) -> bool:
-    """Whether reading the values is free: no device to wait for, and real data behind them."""
-    return (
-        not torch.compiler.is_compiling()
-        and tensor.device.type == "cpu"
-        and type(tensor) in (Tensor, torch.nn.Parameter)
-    )
+
+def is_transformed() -> bool:
+    """Whether ``torch.func`` or forward-mode differentiation is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_real(tensor: Tensor) -> bool:
+    """Whether there is data behind a tensor, as there is not in tracing or on ``meta``."""
+    return not torch.compiler.is_compiling() and type(tensor) in PLAIN and not tensor.is_meta
+
+
+def is_capturing(tensor: Tensor) -> bool:
+    """Whether work on the tensor's device is being recorded into a CUDA graph, and not run."""
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
 def has_values(tensor: Tensor) -> bool:
     """Whether the values can be read at all, if need be by waiting for the device."""
-    if torch.compiler.is_compiling() or type(tensor) not in (Tensor, torch.nn.Parameter):
-        return False
-    if tensor.is_cuda:
-        return not torch.cuda.is_current_stream_capturing()
-    return not tensor.is_meta
+    return (
+        is_real(tensor)
+        and not is_capturing(tensor)
+        and not torch._C._are_functorch_transforms_active()
+    )
+
+
+def can_inspect(tensor: Tensor) -> bool:
+    """Whether reading the values is free: no device to wait for, and real data behind them."""
+    return tensor.is_cpu and has_values(tensor)
+
+
+def wants_gradient(*tensors: Tensor) -> bool:
+    """Whether autograd would record an operation on these."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
 def check_shape(name: str, tensor: Tensor, *expected: int | str) -> None:
     """Raise unless the shape matches. A string stands for a dimension of any length."""
+    if isinstance(tensor, Tensor) and tensor.ndim == len(expected):
+        for length, actual in zip(expected, tensor.shape, strict=False):
+            if not isinstance(length, str) and length != actual:
+                break
+        else:
+            return
+    # Only now, because torch.compile cannot format a length that changes from call to call.
     wanted = f"({', '.join(map(str, expected))})"
     if not isinstance(tensor, Tensor):
         raise InputError(f"{name} must be a tensor of shape {wanted}, not {type(tensor).__name__}")
-    if tensor.ndim != len(expected) or any(
-        not isinstance(length, str) and length != actual
-        for length, actual in zip(expected, tensor.shape, strict=False)
-    ):
-        raise InputError(f"{name} must have shape {wanted}, not {tuple(tensor.shape)}")
+    raise InputError(f"{name} must have shape {wanted}, not {tuple(tensor.shape)}")
 
 
 def check_finite(name: str, tensor: Tensor) -> None:
     """Raise on NaN or infinity. This waits for the device, and passes tensors without values."""
     if has_values(tensor) and tensor.numel():
-        extremes = torch.stack(tensor.detach().aminmax())
-        if not extremes.isfinite().all():
+        extremes = torch.stack(tensor.detach().aminmax()).tolist()
+        if not all(map(math.isfinite, extremes)):
             count = int((~tensor.isfinite()).sum())
             raise InputError(f"{name} must be finite, but {count} of its values are NaN or inf")
+
+
+def constant(build: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Keep what ``build(*numbers)`` makes on the CPU, for each device and dtype that asks for it.
+
+    The result is called as ``(like, *numbers)``. What it returns is shared, so never write to it.
+    """
+
+    def make(device: torch.device, dtype: torch.dtype, *numbers: object) -> Tensor:
+        table = build(*numbers)
+        if table.is_complex():
+            dtype = torch.complex128 if dtype == torch.float64 else torch.complex64
+        return table.to(device, table.dtype if table.dtype == torch.long else dtype)
+
+    # A tensor from inference mode could not be saved for a later backward pass.
+    kept = functools.lru_cache(maxsize=64)(torch.inference_mode(False)(make))
+
+    @functools.wraps(build)
+    def find(like: Tensor, *numbers: object) -> Tensor:
+        traced = not is_real(like) or torch._C._are_functorch_transforms_active()
+        return (make if traced else kept)(like.device, like.dtype, *numbers)
+
+    return find
 
 
 def full_precision(tensor: Tensor) -> AbstractContextManager[object]:
@@ -59,9 +107,40 @@ def full_precision(tensor: Tensor) -> AbstractContextManager[object]:
     return contextlib.nullcontext()
 
 
+def one_thread(tensor: Tensor) -> AbstractContextManager[object]:
+    """A context in which torch uses one thread, if the tensor is small and on the CPU.
+
+    Threads meet after each of many short operations. Beside a busy core every meeting waits for
+    the scheduler, which costs far more than the other threads could have saved.
+    """
+    if can_inspect(tensor) and torch.get_num_threads() > 1 and tensor.numel() <= _SMALL:
+        return _threads(1)
+    return contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 def at_least_float32(tensor: Tensor) -> Tensor:
     """Half precision cannot address a pixel, nor carry a solver's sums."""
     return tensor if tensor.dtype == torch.float64 else tensor.float()
+
+
+def alike(*tensors: Tensor) -> list[Tensor]:
+    """The tensors in one dtype: float64 if any has it, or else float32."""
+    dtype = torch.float64 if torch.float64 in [v.dtype for v in tensors] else torch.float32
+    return [v if v.dtype == dtype else v.to(dtype) for v in tensors]
+
+
+def as_tuple(result: Tensor | tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    return result if isinstance(result, tuple) else (result,)
 
 
 def pixel_grid(size: tuple[int, int], like: Tensor) -> Tensor:
@@ -93,6 +172,19 @@ def per_sample(value: Tensor | float, like: Tensor) -> Tensor | float:
     if value.numel() not in (1, like.shape[0]):
         raise InputError(f"expected one value or {like.shape[0]}, not shape {tuple(value.shape)}")
     return value.to(like).reshape(-1, 1, 1, 1)
+
+
+def each_sample(value: Tensor | float, like: Tensor) -> Tensor:
+    """A number, or one value per sample, as a ``(B,)`` tensor."""
+    value = per_sample(value, like)
+    if isinstance(value, Tensor):
+        return value.flatten().expand(like.shape[0])
+    return like.new_full((like.shape[0],), value)
+
+
+def magnitude(value: Tensor | float) -> Tensor | float:
+    """The absolute value, with a gradient at zero too."""
+    return torch.where(value < 0, -value, value) if isinstance(value, Tensor) else abs(value)
 
 
 def pad_zeros(

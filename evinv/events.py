@@ -3,28 +3,33 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from evinv._tensors import can_inspect, check_finite, check_shape
+from evinv._containers import TensorContainer, check_device
+from evinv._tensors import check_finite, check_shape, has_values
 from evinv.camera import Camera
 from evinv.errors import InputError
 
 __all__ = ["Events"]
 
 _PER_EVENT = ("t", "x", "y", "p", "weight", "valid")
+_TENSORS = (*_PER_EVENT, "span")
 
 
-class Events:
+class Events(TensorContainer):
     """Events as tensors of shape ``(N,)``, or ``(B, N)`` for a batch.
 
     Args:
         t: Seconds on the recording's clock. Kept as float64.
-        x, y: Column and row, which may be fractional and may require gradients.
+        x, y: Column and row, which may be fractional and may require gradients. Kept as
+            float32, unless they are float64 and need it: fractional, or with gradients or a float64
+            weight. :meth:`to` gives float64 in any case.
         p: Polarity as bool, 0/1 or -1/+1. Kept as -1/+1.
         size: The sensor's ``(H, W)``.
         weight: How much each event counts; 1 if omitted.
@@ -32,6 +37,7 @@ class Events:
         span: Start and end of the window in seconds, ``(2,)`` or ``(B, 2)``. By default, the
             times of the first and last event.
         camera: The lens, if it is known.
+        validate: Refuse NaN, and coordinates outside the sensor. On a GPU, that waits for it.
 
     >>> events = Events(torch.tensor([0.0, 0.5]), torch.tensor([1, 2]), torch.tensor([0, 1]),
     ...                 torch.tensor([True, False]), size=(2, 3))
@@ -52,16 +58,20 @@ class Events:
         valid: Tensor | None = None,
         span: Tensor | tuple[float, float] | None = None,
         camera: Camera | None = None,
+        validate: bool = True,
     ) -> None:
         t, x, y, p = (torch.as_tensor(column) for column in (t, x, y, p))
+        check_device(x.device)
         if t.ndim not in (1, 2):
             raise InputError(f"t must have shape (N,) or (B, N), not {tuple(t.shape)}")
         for name, column in zip(_PER_EVENT[1:], (x, y, p, weight, valid), strict=True):
             if column is not None:
                 check_shape(f"{name}, like t,", column, *t.shape)
+                if column.device != t.device:
+                    raise InputError(f"t is on {t.device}, but {name} is on {column.device}")
         if len(size) != 2 or min(size) < 1:
             raise InputError(f"size must be (height, width), both positive, not {size}")
-        dtype = torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32
+        dtype = torch.float64 if _needs_float64(x, y, weight, validate) else torch.float32
         self.t = t.to(torch.float64)
         self.x, self.y = x.to(dtype), y.to(dtype)
         self.p = (p.to(dtype) > 0).to(dtype) * 2 - 1
@@ -73,15 +83,19 @@ class Events:
             self.span = torch.as_tensor(span, dtype=torch.float64, device=t.device)
             check_shape("span", self.span, *t.shape[:-1], 2)
         self.cameras: tuple[Camera | None, ...] = (camera,) * self.batch_size
-        if can_inspect(self.x) and self.x.numel():
+        if validate and has_values(self.x) and self.x.numel():
             self._check_values()
 
     def _check_values(self) -> None:
-        for name in ("t", "x", "y", "weight"):
-            if getattr(self, name) is not None:
-                check_finite(name, getattr(self, name))
-        for name, column, length in (("x", self.x, self.size[1]), ("y", self.y, self.size[0])):
-            low, high = (float(end) for end in column.detach().aminmax())
+        columns = {name: getattr(self, name) for name in ("t", "x", "y", "weight")}
+        columns = {name: column.detach() for name, column in columns.items() if column is not None}
+        ends = torch.stack([end for column in columns.values() for end in column.aminmax()])
+        ranges = dict(zip(columns, ends.view(-1, 2).tolist(), strict=True))  # One wait for all.
+        for name, extremes in ranges.items():
+            if not all(map(math.isfinite, extremes)):
+                check_finite(name, columns[name])
+        for name, length in (("x", self.size[1]), ("y", self.size[0])):
+            low, high = ranges[name]
             if low <= -1 or high >= length:
                 raise InputError(
                     f"{name} runs from {low:g} to {high:g}, outside a sensor of "
@@ -162,27 +176,53 @@ class Events:
         present = {name: getattr(self, name) for name in names}
         return self.replace(**{k: change(v) for k, v in present.items() if v is not None})
 
+    def _flatten(self) -> tuple[list[Any], list[Any]]:
+        names = [name for name in _TENSORS if getattr(self, name) is not None]
+        cameras = self.cameras[:1] if len(set(self.cameras)) == 1 else self.cameras
+        return [getattr(self, name) for name in names], [names, list(self.size), list(cameras)]
+
+    @classmethod
+    def _unflatten(cls, children: list[Any], context: list[Any]) -> Self:
+        names, size, lenses = context
+        events = cls.__new__(cls)
+        for name, value in (
+            dict.fromkeys(_TENSORS) | dict(zip(names, children, strict=True))
+        ).items():
+            setattr(events, name, value)
+        events.size = (size[0], size[1])
+        cameras = tuple(lenses)
+        # vmap takes the batch apart, and a pytree's leaves need not be tensors at all.
+        count = events.batch_size if isinstance(events.t, Tensor) else len(cameras)
+        shared = cameras[:1] if len(cameras) == 1 else (None,)
+        events.cameras = cameras if len(cameras) == count else shared * int(count)
+        return events
+
     def to(
         self,
         device: torch.device | str | torch.dtype | None = None,
         dtype: torch.dtype | None = None,
         non_blocking: bool = False,
     ) -> Events:
-        """Move to a device, or change the dtype of everything but time."""
+        """Move to a device, or change the dtype of everything but time.
+
+        Half precision cannot address a pixel, so asking for it gives float32.
+        """
         if isinstance(device, torch.dtype):
             device, dtype = None, device
-        moved = self._map(lambda v: v.to(device, non_blocking=non_blocking), (*_PER_EVENT, "span"))
+        check_device(device)
+        dtype = dtype if dtype in (None, torch.float64) else torch.float32
+        moved = self._map(lambda v: v.to(device, non_blocking=non_blocking), _TENSORS)
         return moved._map(lambda v: v.to(dtype=dtype), ("x", "y", "p", "weight"))
 
     def pin_memory(self) -> Events:
         """Page-locked copies, for ``DataLoader(pin_memory=True)``."""
-        return self._map(Tensor.pin_memory, (*_PER_EVENT, "span"))
+        return self._map(Tensor.pin_memory, _TENSORS)
 
     def batched(self) -> Events:
         """A batch: itself, or a single packet as a batch of one."""
         if self.t.ndim == 2:
             return self
-        return self._map(lambda v: v.unsqueeze(0), (*_PER_EVENT, "span"))
+        return self._map(lambda v: v.unsqueeze(0), _TENSORS)
 
     def select(self, index: Tensor | slice) -> Events:
         """Some of each packet's events, by slice, indices or a mask of shape ``(N,)``."""
@@ -190,9 +230,7 @@ class Events:
 
     def repeat_packets(self, times: int) -> Events:
         """A batch in which each packet stands ``times`` times in a row."""
-        repeated = self.batched()._map(
-            lambda v: v.repeat_interleave(times, 0), (*_PER_EVENT, "span")
-        )
+        repeated = self.batched()._map(lambda v: v.repeat_interleave(times, 0), _TENSORS)
         return repeated.replace(cameras=tuple(c for c in self.cameras for _ in range(times)))
 
     def unbind(self) -> list[Events]:
@@ -200,7 +238,7 @@ class Events:
         batch = self.batched()
         packets = []
         for index, camera in enumerate(batch.cameras):
-            row = batch._map(lambda v, i=index: v[i], (*_PER_EVENT, "span"))  # type: ignore[misc]
+            row = batch._map(lambda v, i=index: v[i], _TENSORS)  # type: ignore[misc]
             kept = row if row.valid is None else row.select(row.valid)
             packets.append(kept.replace(valid=None, span=row.span, cameras=(camera,)))
         return packets
@@ -227,6 +265,17 @@ class Events:
         first = _check_alike(packets)
         joined = {name: torch.cat(columns) for name, columns in _columns(packets).items()}
         return first.replace(**joined, span=None)
+
+
+def _needs_float64(x: Tensor, y: Tensor, weight: Tensor | None, may_wait: bool) -> bool:
+    """A table's columns are float64 whatever they hold, and no kernel takes that."""
+    if torch.float64 not in (x.dtype, y.dtype):
+        return False
+    if x.requires_grad or y.requires_grad or (weight is not None and weight.dtype == torch.float64):
+        return True
+    if not has_values(x) or not (x.is_cpu or may_wait):
+        return True
+    return bool((x % 1).any() | (y % 1).any())
 
 
 def _check_alike(packets: Sequence[Events]) -> Events:

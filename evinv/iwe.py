@@ -6,13 +6,20 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import grid_sample, interpolate, pad
+from torch.nn.functional import interpolate
 from torch.nn.functional import threshold as threshold_to
 
-from evinv import kernels
-from evinv._tensors import at_least_float32, check_shape, full_precision, pixel_grid, squared_length
+from evinv._tensors import (
+    alike,
+    at_least_float32,
+    check_shape,
+    each_sample,
+    full_precision,
+    squared_length,
+)
 from evinv.errors import InputError
 from evinv.events import Events
+from evinv.ops import sampling, smoothing, warping
 
 __all__ = [
     "ImageOfWarpedEvents",
@@ -36,10 +43,11 @@ def sample(field: Tensor, x: Tensor, y: Tensor) -> Tensor:
 
     Beyond the border, the border's values continue.
     """
-    height, width = field.shape[-2:]
-    grid = torch.stack([x * (2 / max(width - 1, 1)), y * (2 / max(height - 1, 1))], -1) - 1
-    grid = grid.unsqueeze(1).to(field.dtype)
-    return grid_sample(field, grid, padding_mode="border", align_corners=True).squeeze(2)
+    check_shape("field", field, "B", "C", "H", "W")
+    check_shape("x", x, field.shape[0], "N")
+    check_shape("y", y, *x.shape)
+    field = at_least_float32(field)
+    return sampling.sample(field, x.to(field.dtype), y.to(field.dtype), True)
 
 
 def splat(x: Tensor, y: Tensor, values: Tensor, size: tuple[int, int]) -> Tensor:
@@ -60,46 +68,15 @@ def splat(x: Tensor, y: Tensor, values: Tensor, size: tuple[int, int]) -> Tensor
     check_shape("y", y, *x.shape)
     values = values.unsqueeze(1) if values.ndim == 2 else values
     check_shape("values", values, x.shape[0], "C", x.shape[1])
-    if values.shape[1] == 1 and kernels.applies(x, y, values):
-        from evinv.kernels.warping import Splat
-
-        return Splat.apply(x, y, values[:, 0], size)[..., 1:-1, 1:-1]
-    height, width = size
-    # A margin around the canvas catches whatever leaves it, so no event needs masking.
-    stride = width + 3
-    x, y = x.nan_to_num(-1).clamp(-1, width), y.nan_to_num(-1).clamp(-1, height)
-    column, row = x.detach().floor(), y.detach().floor()
-    right, down = (x - column).unsqueeze(1), (y - row).unsqueeze(1)
-    lower = values * down
-    upper = values - lower
-    upper_right, lower_right = upper * right, lower * right
-    corner = torch.add(column.long(), row.long(), alpha=stride).unsqueeze(1).expand_as(lower)
-    canvas = lower.new_zeros(*values.shape[:2], (height + 3) * stride)
-    for offset, share in (
-        (0, upper - upper_right),
-        (1, upper_right),
-        (stride, lower - lower_right),
-        (stride + 1, lower_right),
-    ):
-        canvas.scatter_add_(2, corner + (stride + 1 + offset), share)
-    return canvas.unflatten(2, (height + 3, stride))[..., 1:-2, 1:-2]
+    return sampling.splat(*alike(x, y, values), size[0], size[1], False)
 
 
 def blur(image: Tensor, sigma: float) -> Tensor:
     """Gaussian blur of ``(B, C, H, W)``, with ``sigma`` in pixels and replicated borders."""
     if sigma <= 0:
         return image
-    radius = max(1, int(2.5 * sigma + 0.5))
-    taps = [math.exp(-0.5 * (k / sigma) ** 2) for k in range(-radius, radius + 1)]
-    taps = [tap / sum(taps) for tap in taps]
-    # Shifted sums beat a one-channel convolution on the CPU, and autocast leaves them alone.
-    padded = pad(image, (radius,) * 4, mode="replicate")
-    for dim in (2, 3):
-        total = padded.narrow(dim, 0, image.shape[dim]) * taps[0]
-        for shift, tap in enumerate(taps[1:], 1):
-            total.add_(padded.narrow(dim, shift, image.shape[dim]), alpha=tap)
-        padded = total
-    return padded
+    check_shape("image", image, "B", "C", "H", "W")
+    return smoothing.blur(at_least_float32(image), float(sigma), False)
 
 
 def upsample(field: Tensor, scale: int) -> Tensor:
@@ -133,26 +110,15 @@ def warp_events(
     """
     events = events.batched()
     check_shape("flow", flow, events.batch_size, 2, *events.size)
-    fields = [flow]
+    x, y, flow = alike(events.x, events.y, flow)
     if acceleration is not None:
         check_shape("acceleration", acceleration, *flow.shape)
-        fields.append(acceleration)
-    dtype = torch.promote_types(events.dtype, flow.dtype)
+        acceleration = acceleration.to(flow.dtype)
     with full_precision(flow):
-        elapsed = (events.t - events.reference_time(t_ref).unsqueeze(1)).to(dtype)
+        elapsed = (events.t - events.reference_time(t_ref).unsqueeze(1)).to(flow.dtype)
         if events.valid is not None:
             elapsed = torch.where(events.valid, elapsed, 0)
-        if kernels.applies(events.x, *fields):
-            from evinv.kernels.warping import Warp as FusedWarp
-
-            x, y = FusedWarp.apply(events.x, events.y, elapsed, flow, acceleration).unbind(1)
-            return x, y
-        elapsed = elapsed.unsqueeze(1)
-        sampled = sample(torch.cat(fields, 1).to(dtype), events.x, events.y)
-        if acceleration is not None:
-            sampled = torch.addcmul(sampled[:, :2], sampled[:, 2:], elapsed, value=0.5)
-        shift_x, shift_y = (sampled * elapsed).unbind(1)
-    return events.x - shift_x, events.y - shift_y
+        return warping.warp(x, y, elapsed, flow, acceleration)
 
 
 def image_of_warped_events(
@@ -190,7 +156,8 @@ def brightness_steps(events: Events, threshold: Tensor | float) -> Tensor:
             f"threshold must be one number, (2,) or (B, 2), not of shape {tuple(threshold.shape)}"
         )
     on, off = threshold.to(events.x).expand(events.batch_size, 2).split(1, 1)
-    return events.signed_weight * torch.addcmul((on + off) / 2, events.p, (on - off) / 2)
+    mean = on.lerp(off, 0.5)
+    return events.signed_weight * torch.addcmul(mean, events.p, on - mean)
 
 
 def balanced_thresholds(on_count: Tensor, off_count: Tensor, threshold: Tensor | float) -> Tensor:
@@ -208,7 +175,8 @@ def polarity_counts(events: Events) -> tuple[Tensor, Tensor]:
     """The summed weights of each packet's ON events and of its OFF events."""
     signed = events.signed_weight
     net, total = signed.sum(-1), (signed * events.p).sum(-1)
-    return (total + net) / 2, (total - net) / 2
+    on = total.lerp(net, 0.5)
+    return on, on - net
 
 
 def time_in_view(flow: Tensor, before: Tensor, after: Tensor) -> Tensor:
@@ -219,21 +187,9 @@ def time_in_view(flow: Tensor, before: Tensor, after: Tensor) -> Tensor:
         before, after: ``(B,)`` seconds from the window's start to the reference time, and from
             there to its end.
     """
-    before, after = (limit.to(flow.dtype).reshape(-1, 1, 1, 1) for limit in (before, after))
-    if kernels.applies(flow) and not any(v.requires_grad for v in (flow, before, after)):
-        from evinv.kernels.warping import time_in_view as fused
-
-        return fused(flow, before, after)
-    height, width = flow.shape[-2:]
-    to_low_edge = pixel_grid((height, width), flow) + 0.5
-    to_high_edge = to_low_edge.flip(2, 3)
-    # The larger of the two is the rate at which the point closes in on an edge, on each axis.
-    low, high = flow / to_low_edge, flow / to_high_edge
-    seconds = []
-    for rate, limit in ((torch.maximum(low, -high), before), (torch.maximum(high, -low), after)):
-        rate = torch.maximum(*rate.split(1, 1))
-        seconds.append(limit / (rate * limit).clamp(min=1))
-    return (seconds[0] + seconds[1]).clamp(min=0)
+    check_shape("flow", flow, "B", 2, "H", "W")
+    flow = at_least_float32(flow)
+    return warping.time_in_view(flow, each_sample(before, flow), each_sample(after, flow))
 
 
 def normalize_iwe(iwe: Tensor, displacement: Tensor) -> Tensor:
@@ -249,7 +205,7 @@ def normalize_iwe(iwe: Tensor, displacement: Tensor) -> Tensor:
     check_shape("iwe", iwe, "B", 1, "H", "W")
     check_shape("displacement", displacement, iwe.shape[0], 2, *iwe.shape[2:])
     squared = squared_length(at_least_float32(displacement))
-    return iwe * threshold_to(squared, STILL**2, math.inf).rsqrt()
+    return at_least_float32(iwe) * threshold_to(squared, STILL**2, math.inf).rsqrt()
 
 
 class Warp(nn.Module):

@@ -18,6 +18,11 @@ settings.load_profile("seeded")
 # Test images are small, and parallel workers would fight over the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
+if not torch.cuda.is_available():  # Triton reads this as it is imported.
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+
+# Importing these changes torch or Triton for good, so the search for doctests must pass them by.
+collect_ignore = ["strict_device.py", "compile_kernels.py", "core/on_stand_in.py"]
 
 
 @pytest.fixture(autouse=True)

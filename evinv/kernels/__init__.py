@@ -1,7 +1,7 @@
-"""Fused CPU kernels, compiled by Numba on first use and cached on disk.
+"""Fused kernels behind the operators of :mod:`evinv.ops`: Numba's here, and Triton's in ``gpu``.
 
-Each has a plain torch twin, which is the tested reference and serves every other device, dtype
-and tracing mode. ``EVINV_KERNELS=0`` in the environment turns the kernels off.
+``EVINV_KERNELS`` in the environment chooses among them. Unset, each device takes its own. ``0``
+turns them off, and ``triton`` selects Triton's on any device, so that its interpreter can run them.
 """
 
 from __future__ import annotations
@@ -9,33 +9,53 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 
 import torch
 from torch import Tensor
 
-from evinv._tensors import can_inspect
+from evinv._tensors import can_inspect, is_transformed
 
 __all__ = ["disabled"]
 
-_enabled = ContextVar("evinv_kernels", default=os.environ.get("EVINV_KERNELS") != "0")
+_choice = ContextVar("evinv_kernels", default=str(os.environ.get("EVINV_KERNELS", "")))
 
 
 @contextlib.contextmanager
-def disabled() -> Iterator[None]:
-    """Run plain torch only, within this context."""
-    token = _enabled.set(False)
+def choose(choice: str) -> Iterator[None]:
+    """Act as if ``EVINV_KERNELS`` had this value, within this context."""
+    token = _choice.set(choice)
     try:
         yield
     finally:
-        _enabled.reset(token)
+        _choice.reset(token)
+
+
+def disabled() -> AbstractContextManager[None]:
+    """Run plain torch only, within this context."""
+    return choose("0")
+
+
+def enabled() -> bool:
+    return _choice.get() != "0"
+
+
+def family(like: Tensor) -> str | None:
+    """Whose kernels serve a tensor's device: ``numba``, ``triton`` or nobody's."""
+    choice = _choice.get()
+    if choice == "0" or like.is_meta:
+        return None
+    if choice == "triton" or like.is_cuda:
+        return "triton"
+    return "numba" if like.is_cpu else None
 
 
 def applies(*tensors: Tensor) -> bool:
-    """Whether a fused kernel may stand in for torch on these tensors."""
+    """Whether a Numba kernel that no operator stands in front of may take these tensors."""
     return (
         all(can_inspect(tensor) and tensor.dtype == torch.float32 for tensor in tensors)
-        and _enabled.get()
+        and enabled()
         and not torch.jit.is_tracing()
-        and not torch._C._are_functorch_transforms_active()
+        and not is_transformed()
     )

@@ -9,33 +9,44 @@ solved side by side.
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from evinv.kernels._jit import array, kernel
+from evinv.kernels._jit import kernel
 
 
 @kernel
 def _fold(image: np.ndarray, out: np.ndarray) -> None:
-    width = image.shape[1]
-    for i in range(image.shape[0]):
-        out[i, width // 2] = image[i, width - 1]  # Stands only if the width is odd.
+    height, width = image.shape
+    for i in range(height):
+        for j in range((width + 1) // 2):
+            out[i, j] = image[i, np.uintp(2 * j)]
         for j in range(width // 2):
-            even, odd = image[i, np.uintp(2 * j)], image[i, np.uintp(2 * j + 1)]
-            out[i, j], out[i, np.uintp(width - 1 - j)] = even, odd
+            out[i, np.uintp(width - 1 - j)] = image[i, np.uintp(2 * j + 1)]
 
 
 @kernel
 def _unfold(folded: np.ndarray, out: np.ndarray) -> None:
-    width = folded.shape[1]
-    for i in range(folded.shape[0]):
+    height, width = folded.shape
+    for i in range(height):
         out[i, width - 1] = folded[i, width // 2]  # Stands only if the width is odd.
         for j in range(width // 2):
             even, odd = folded[i, j], folded[i, np.uintp(width - 1 - j)]
             out[i, np.uintp(2 * j)], out[i, np.uintp(2 * j + 1)] = even, odd
+
+
+@kernel
+def _turn(bins: np.ndarray, phases: np.ndarray) -> None:
+    """A complex product on pairs of real numbers. On complex ones it would not be vectorised."""
+    for i in range(bins.shape[0]):
+        for k in range(phases.shape[1]):
+            first, second = np.uintp(2 * k), np.uintp(2 * k + 1)
+            real, imaginary, cos, sin = bins[i, first], bins[i, second], phases[0, k], phases[1, k]
+            bins[i, first], bins[i, second] = (
+                real * cos - imaginary * sin,
+                real * sin + imaginary * cos,
+            )
 
 
 @kernel
@@ -60,34 +71,26 @@ def _factor(bands: np.ndarray, modes: np.ndarray, work: np.ndarray, out: np.ndar
 
 
 @kernel
-def _solve(
-    bins: np.ndarray, modes: np.ndarray, phases: np.ndarray, factors: np.ndarray, far: np.ndarray
-) -> None:
-    """Forward and back substitution in place. ``modes`` is ``bins`` seen as real numbers."""
+def _solve(modes: np.ndarray, factors: np.ndarray, far: np.ndarray) -> None:
+    """Forward and back substitution in place."""
     height, count = modes.shape
+    # Rows wrap around. Beyond the ends the weights are zero, so any finite row will do.
     for i in range(height):
-        for k in range(bins.shape[1]):
-            bins[i, k] *= phases[0, k]
-        # Beyond the ends, the weights are zero, so any finite row will do.
         row, row_1, row_2 = modes[i], modes[i - 1], modes[(i - 2) % height]
         near, inverse_2, second = factors[i, 1], factors[(i - 2) % height, 0], far[i]
         for k in range(count):
             row[k] -= near[k] * row_1[k] + second * inverse_2[k] * row_2[k]
-    for i in range(height - 1, -3, -1):
-        if i >= 0:
-            below, further = (i + 1) % height, (i + 2) % height
-            row, row_1, row_2 = modes[i], modes[below], modes[further]
-            inverse, near, second = factors[i, 0], factors[below, 1], far[further]
-            for k in range(count):
-                row[k] = inverse[k] * (row[k] - second * row_2[k]) - near[k] * row_1[k]
-        if i + 2 < height:
-            for k in range(bins.shape[1]):
-                bins[np.uintp(i + 2), k] *= phases[1, k]
+    for i in range(height - 1, -1, -1):
+        below, further = (i + 1) % height, (i + 2) % height
+        row, row_1, row_2 = modes[i], modes[below], modes[further]
+        inverse, near, second = factors[i, 0], factors[below, 1], far[further]
+        for k in range(count):
+            row[k] = inverse[k] * (row[k] - second * row_2[k]) - near[k] * row_1[k]
 
 
 @functools.lru_cache(maxsize=8)
 def _tables(height: int, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The phases, and what each of the five coefficients adds to the modes and to the bands."""
+    """The phases, and the modes and bands of ``T`` and ``T^2`` along x, along y, and of 1."""
     angle = np.pi / (2 * width) * np.arange(width // 2 + 1)
     eigenvalues = 4 * np.stack([np.sin(angle), np.cos(angle)], 1).ravel() ** 2
     modes = np.zeros((5, len(eigenvalues)))
@@ -97,53 +100,43 @@ def _tables(height: int, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
     degree = (index > 0).astype(float) + (index < height - 1)
     bands[2, :2] = degree, -1.0 * (index > 0)
     bands[3] = degree * (degree + 1), (index > 0) * -(degree + np.roll(degree, 1)), index > 1
-    return np.exp([-1j * angle, 1j * angle]).astype(np.complex64), modes, bands.reshape(5, -1)
+    # The way back also scales the inverse FFT, which spares that a pass.
+    cos, sin = np.cos(angle), np.sin(angle)
+    phases = np.array([[cos, -sin], [cos / width, sin / width]], np.float32)
+    return phases, modes, bands.reshape(5, -1)
 
 
-class BandedInverse:
-    """The inverse of ``fx(Tx) + fy(Ty)``, where ``T`` is the second difference with mirrored ends.
-
-    Args:
-        size: ``(H, W)``.
-        coefficients: ``(B or 1, 5)``: ``T`` and ``T^2`` along x, the same along y, the identity.
-    """
-
-    def __init__(self, size: tuple[int, int], coefficients: np.ndarray) -> None:
-        self.phases, mode_table, band_table = _tables(*size)
-        modes, bands = (
-            coefficients @ mode_table,
-            (coefficients @ band_table).reshape(-1, 3, size[0]),
-        )
-        self.far = np.ascontiguousarray(bands[:, 2], np.float32)
-        self.factors = np.empty((len(modes), size[0], 2, modes.shape[1]), np.float32)
-        _factor(bands, modes, np.zeros((2, 3, modes.shape[1])), self.factors)
-
-    def apply(self, image: Tensor) -> Tensor:
-        width = image.shape[3]
-        source = array(image)
-        out = np.empty_like(source)
-        # One sample at a time, so that it stays in the cache from the first pass to the last.
-        for sample, rows in enumerate(out[:, 0]):
-            own = sample % len(self.factors)
-            _fold(source[sample, 0], rows)
-            spectrum = torch.fft.rfft(torch.from_numpy(rows))
-            bins = spectrum.numpy()
-            _solve(bins, bins.view(np.float32), self.phases, self.factors[own], self.far[own])
-            _unfold(torch.fft.irfft(spectrum, width).numpy(), rows)
-        return torch.from_numpy(out)
-
-    def __call__(self, image: Tensor) -> Tensor:
-        if image.requires_grad and torch.is_grad_enabled():
-            return _SelfAdjoint.apply(image, self)
-        return self.apply(image)
+@functools.lru_cache(maxsize=3)
+def _factors(height: int, width: int, numbers: bytes, centred: bool) -> tuple[np.ndarray, ...]:
+    """The phases, the factors and the outer band. A solve asks for the same in every iteration."""
+    coefficients = np.frombuffer(numbers, np.float32).reshape(-1, 4).astype(np.float64)
+    along_x, along_y, smoothing, shift = coefficients.T
+    # With T the second difference, a central difference squared is T - T^2 / 4.
+    bend = -0.25 if centred else 0.0
+    columns = (along_x + smoothing, along_x * bend, along_y + smoothing, along_y * bend, shift)
+    phases, mode_table, band_table = _tables(height, width)
+    powers = np.stack(columns, 1)
+    modes, bands = powers @ mode_table, (powers @ band_table).reshape(-1, 3, height)
+    factors = np.empty((len(modes), height, 2, modes.shape[1]), np.float32)
+    _factor(bands, modes, np.zeros((2, 3, modes.shape[1])), factors)
+    return phases, factors, np.ascontiguousarray(bands[:, 2], np.float32)
 
 
-class _SelfAdjoint(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, image: Tensor, inverse: BandedInverse) -> Tensor:
-        ctx.inverse = inverse
-        return inverse.apply(image)
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
-        return ctx.inverse(upstream), None
+def precondition(
+    residual: np.ndarray, coefficients: np.ndarray, start: np.ndarray | None, centred: bool,
+    out: np.ndarray,
+) -> None:  # fmt: skip
+    height, width = residual.shape[2:]
+    phases, factors, far = _factors(height, width, coefficients.tobytes(), centred)
+    # One sample at a time, so that it stays in the cache from the first pass to the last.
+    for sample, rows in enumerate(out[:, 0]):
+        own = sample % len(factors)
+        _fold(residual[sample, 0], rows)
+        spectrum = torch.fft.rfft(torch.from_numpy(rows))
+        modes = spectrum.numpy().view(np.float32)
+        _turn(modes, phases[0])
+        _solve(modes, factors[own], far[own])
+        _turn(modes, phases[1])
+        _unfold(torch.fft.irfft(spectrum, width, norm="forward").numpy(), rows)
+        if start is not None:
+            rows += start[sample, 0]

@@ -2,147 +2,126 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-import torch
-from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from evinv.kernels._jit import array, kernel
+from evinv.kernels._jit import kernel
+from evinv.ops.splitting import TINY
 
-_TINY = np.float32(1e-20)
+_TINY, _ZERO, _HALF, _ONE, _TWO = map(np.float32, (TINY, 0, 0.5, 1, 2))
 
 
 @kernel
 def _ascend(
-    image: np.ndarray, dual: np.ndarray, i: int, penalty: float, lift: float, out: np.ndarray
+    image: np.ndarray, dual: np.ndarray, b: int, i: int, rate: float, lift: float, out: np.ndarray
 ) -> None:
-    """Row ``i`` of ``dual + penalty (grad(image), lift)``."""
-    height, width = image.shape
-    row, below = image[i], image[min(i + 1, height - 1)]
-    along_x, along_y, along_z = dual[0, i], dual[1, i], dual[2, i]
-    out_x, out_y, out_z = out[0], out[1], out[2]
+    """Row ``i`` of ``dual + rate (grad(image), lift)``."""
+    height, width = image.shape[2], image.shape[3]
+    below = i + (i < height - 1)
     for j in range(width - 1):
-        out_x[j] = along_x[j] + penalty * (row[j + 1] - row[j])
-    out_x[width - 1] = along_x[width - 1]
+        out[0, j] = dual[b, 0, i, j] + rate * (image[b, 0, i, j + 1] - image[b, 0, i, j])
+    out[0, width - 1] = dual[b, 0, i, width - 1]
     for j in range(width):
-        out_y[j] = along_y[j] + penalty * (below[j] - row[j])
-        out_z[j] = along_z[j] + penalty * lift
+        out[1, j] = dual[b, 1, i, j] + rate * (image[b, 0, below, j] - image[b, 0, i, j])
+        out[2, j] = dual[b, 2, i, j] + rate * lift
 
 
 @kernel
 def _step(
-    x: np.ndarray, dual: np.ndarray, radius: np.ndarray, penalty: float, lift: float,
-    work: np.ndarray, new_dual: np.ndarray, force: np.ndarray,
+    image: np.ndarray, dual: np.ndarray, radius: np.ndarray, penalty: float, lift: float,
+    rhs: np.ndarray, product: np.ndarray, force: np.ndarray, momentum: float,
+    moved: np.ndarray, flux: np.ndarray, new_dual: np.ndarray, new_force: np.ndarray,
 ) -> None:  # fmt: skip
-    batch, _, height, width = x.shape
-    moved, flux_x, flux_y = work[0], work[1, 0], work[1, 1]
-    moved_x, moved_y, moved_z = moved[0], moved[1], moved[2]
+    """With an empty ``new_force``, the dual alone."""
+    batch, _, height, width = image.shape
     for b in range(batch):
         limit = radius[b]
-        for j in range(width):
-            flux_y[j] = 0
         for i in range(height):
-            _ascend(x[b, 0], dual[b], i, penalty, lift, moved)
-            new_x, new_y, new_z = new_dual[b, 0, i], new_dual[b, 1, i], new_dual[b, 2, i]
-            for j in range(width):
-                mx, my, mz = moved_x[j], moved_y[j], moved_z[j]
-                shrink = limit / max(np.sqrt(mx * mx + my * my + mz * mz + _TINY), limit)
-                new_x[j], new_y[j], new_z[j] = mx * shrink, my * shrink, mz * shrink
-            old_x, old_y, target = dual[b, 0, i], dual[b, 1, i], force[b, 0, i]
-            for j in range(width - 1):
-                flux_x[j + 1] = new_x[j] + new_x[j] - old_x[j]
-            inside = np.float32(i < height - 1)
-            for j in range(width):
-                down = inside * (new_y[j] + new_y[j] - old_y[j])
-                target[j] = flux_x[j] - flux_x[j + 1] + flux_y[j] - down
-                flux_y[j] = down
-
-
-@kernel
-def _step_backward(
-    x: np.ndarray, dual: np.ndarray, radius: np.ndarray, penalty: float, lift: float,
-    work: np.ndarray, from_dual: np.ndarray, from_force: np.ndarray,
-    to_x: np.ndarray, to_dual: np.ndarray, to_radius: np.ndarray,
-) -> None:  # fmt: skip
-    batch, _, height, width = x.shape
-    moved, pulled, flux_x, flux_y = work[0], work[1], work[2, 0], work[2, 1]
-    shrink, radial = work[3, 0], work[3, 1]
-    zero, one, two = np.float32(0), np.float32(1), np.float32(2)
-    for b in range(batch):
-        limit = radius[b]
-        for j in range(width):
-            flux_y[j] = 0
-        for i in range(height):
-            _ascend(x[b, 0], dual[b], i, penalty, lift, moved)
-            _ascend(from_force[b, 0], from_dual[b], i, two, zero, pulled)
-            total = zero
+            _ascend(image, dual, b, i, penalty, lift, moved)
             for j in range(width):
                 mx, my, mz = moved[0, j], moved[1, j], moved[2, j]
                 length = np.sqrt(mx * mx + my * my + mz * mz + _TINY)
-                inverse = one / length
-                outward = (mx * pulled[0, j] + my * pulled[1, j] + mz * pulled[2, j]) * inverse
-                outward = outward if length > limit else zero
-                shrink[j], radial[j] = min(limit * inverse, one), outward * inverse
-                total += outward
-            to_radius[b] += total
-            for c in range(3):
-                own, direction = pulled[c], moved[c]
-                upstream, target = from_dual[b, c, i], to_dual[b, c, i]
-                for j in range(width):
-                    through = shrink[j] * (own[j] - radial[j] * direction[j])
-                    target[j] = through - np.float32(0.5) * (own[j] - upstream[j])
-                    own[j] = through
+                shrink = limit / (length if length > limit else limit)
+                new_dual[b, 0, i, j] = mx * shrink
+                new_dual[b, 1, i, j] = my * shrink
+                new_dual[b, 2, i, j] = mz * shrink
+            if new_force.shape[0] == 0:
+                continue
             for j in range(width - 1):
-                flux_x[j + 1] = pulled[0, j]
-            inside, row = np.float32(i < height - 1), to_x[b, 0, i]
+                flux[0, j + 1] = _TWO * new_dual[b, 0, i, j] - dual[b, 0, i, j]
+            inside = i < height - 1  # The last row clears the flux for the next sample.
             for j in range(width):
-                down = inside * pulled[1, j]
-                row[j] = penalty * (flux_x[j] - flux_x[j + 1] + flux_y[j] - down)
-                flux_y[j] = down
+                down = _TWO * new_dual[b, 1, i, j] - dual[b, 1, i, j] if inside else _ZERO
+                total = flux[0, j + 1] - flux[0, j] + down - flux[1, j]
+                flux[1, j] = down
+                new_force[b, 0, i, j] = total
+            for j in range(width):
+                from_data = rhs[b, 0, i, j] - product[b, 0, i, j]
+                new_force[b, 0, i, j] += from_data + momentum * force[b, 0, i, j]
 
 
-def _scratch(x: Tensor) -> np.ndarray:
-    return np.zeros((4, 3, x.shape[3] + 1), np.float32)
+@kernel
+def _step_back(
+    image: np.ndarray, dual: np.ndarray, radius: np.ndarray, penalty: float, lift: float,
+    to_new_dual: np.ndarray, to_force: np.ndarray, moved: np.ndarray, pulled: np.ndarray,
+    flux: np.ndarray, to_image: np.ndarray, to_dual: np.ndarray, to_radius: np.ndarray,
+) -> None:  # fmt: skip
+    batch, _, height, width = image.shape
+    for b in range(batch):
+        limit = radius[b]
+        for i in range(height):
+            _ascend(image, dual, b, i, penalty, lift, moved)
+            _ascend(to_force, to_new_dual, b, i, -_TWO, _ZERO, pulled)
+            for j in range(width):
+                mx, my, mz = moved[0, j], moved[1, j], moved[2, j]
+                inverse = _ONE / np.sqrt(mx * mx + my * my + mz * mz + _TINY)
+                outward = (mx * pulled[0, j] + my * pulled[1, j] + mz * pulled[2, j]) * inverse
+                shrink = limit * inverse
+                outward = outward if shrink < _ONE else _ZERO
+                to_radius[b, 0, i, j] = outward
+                moved[3, j], pulled[3, j] = outward * inverse, shrink if shrink < _ONE else _ONE
+            for c in range(3):
+                for j in range(width):
+                    own = pulled[c, j]
+                    through = pulled[3, j] * (own - moved[3, j] * moved[c, j])
+                    to_dual[b, c, i, j] = through + _HALF * (to_new_dual[b, c, i, j] - own)
+                    flux[2 + c, j] = through
+            for j in range(width - 1):
+                flux[0, j + 1] = flux[2, j]
+            inside = i < height - 1
+            for j in range(width):
+                down = flux[3, j] if inside else _ZERO
+                to_image[b, 0, i, j] = penalty * (flux[0, j] - flux[0, j + 1] + flux[1, j] - down)
+                flux[1, j] = down
 
 
-def _apply(
-    x: Tensor, dual: Tensor, radius: Tensor, penalty: float, lift: float
-) -> tuple[Tensor, Tensor]:
-    new_dual, force = x.new_empty(dual.shape), x.new_empty(x.shape)
-    inputs = (array(x), array(dual), array(radius), np.float32(penalty), np.float32(lift))
-    _step(*inputs, _scratch(x), new_dual.numpy(), force.numpy())
-    return new_dual, force
+def _scratch(image: np.ndarray, count: int) -> np.ndarray:
+    return np.zeros((count, 5, image.shape[3] + 1), np.float32)
 
 
-class _Step(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, x: Tensor, dual: Tensor, radius: Tensor, penalty: float, lift: float
-    ) -> tuple[Tensor, Tensor]:
-        ctx.save_for_backward(x, dual, radius)
-        ctx.numbers = (np.float32(penalty), np.float32(lift))
-        return _apply(x, dual, radius, penalty, lift)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, from_dual: Tensor, from_force: Tensor) -> tuple[Tensor | None, ...]:
-        x, dual, radius = ctx.saved_tensors
-        gradients = (x.new_empty(x.shape), x.new_empty(dual.shape), x.new_zeros(radius.shape))
-        _step_backward(
-            *map(array, (x, dual, radius)),
-            *ctx.numbers,
-            _scratch(x),
-            *map(array, (from_dual, from_force, *gradients)),
-        )
-        return (*gradients, None, None)
+def admm_step(
+    image: np.ndarray, dual: np.ndarray, radius: np.ndarray, penalty: float, lift: float,
+    rhs: np.ndarray, product: np.ndarray, force: np.ndarray, momentum: float,
+    new_dual: np.ndarray, new_force: np.ndarray,
+) -> None:  # fmt: skip
+    _step(
+        image, dual, radius, np.float32(penalty), np.float32(lift), rhs, product, force,
+        np.float32(momentum), *_scratch(image, 2), new_dual, new_force,
+    )  # fmt: skip
 
 
-def dual_step(
-    x: Tensor, dual: Tensor, radius: Tensor, penalty: float, lift: float
-) -> tuple[Tensor, Tensor]:
-    """The twin of :func:`evinv.solvers.admm.dual_step`."""
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (x, dual, radius)):
-        return _Step.apply(x, dual, radius, penalty, lift)
-    return _apply(x, dual, radius, penalty, lift)
+def admm_dual(
+    image: np.ndarray, dual: np.ndarray, radius: np.ndarray, penalty: float, lift: float,
+    new_dual: np.ndarray,
+) -> None:  # fmt: skip
+    nothing = image[:0]
+    admm_step(image, dual, radius, penalty, lift, nothing, nothing, nothing, 0, new_dual, nothing)
+
+
+def admm_step_back(
+    image: np.ndarray, dual: np.ndarray, radius: np.ndarray, penalty: float, lift: float,
+    to_new_dual: np.ndarray, to_force: np.ndarray, *gradients: np.ndarray,
+) -> None:  # fmt: skip
+    _step_back(
+        image, dual, radius, np.float32(penalty), np.float32(lift), to_new_dual, to_force,
+        *_scratch(image, 3), *gradients,
+    )  # fmt: skip

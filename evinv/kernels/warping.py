@@ -1,187 +1,89 @@
-"""Warping and scatter-add in one pass over the events, with their gradients."""
+"""Warping in one pass over the events, and the time in view in one pass over the pixels."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from evinv.kernels._jit import array, kernel
+from evinv.kernels._jit import kernel
+from evinv.kernels.sampling import cell
 
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
 
 
 @kernel
-def _cell(position: Any, length: Any) -> tuple[Any, Any, Any]:
-    """The two samples around a position that is held inside ``length``, and the second's weight."""
-    inside = min(position if position > 0 else _ZERO, np.float32(length - 1))
-    first = np.int32(inside)  # Signed conversions are single instructions.
-    return np.uintp(first), np.uintp(first + (first < length - 1)), inside - np.float32(first)
-
-
-@kernel
 def _displace(
-    x: np.ndarray, y: np.ndarray, elapsed: np.ndarray, field: np.ndarray, factor: float,
-    power: int, out: np.ndarray,
+    x: np.ndarray, y: np.ndarray, time: np.ndarray, field: np.ndarray,
+    moved_x: np.ndarray, moved_y: np.ndarray,
 ) -> None:  # fmt: skip
-    """Subtract ``factor elapsed^power field(x, y)`` from one packet's ``(2, N)`` positions."""
-    _, height, width = field.shape
-    for n in range(len(x)):
-        left, right, s = _cell(x[n], width)
-        top, bottom, t = _cell(y[n], height)
-        time = factor * (elapsed[n] if power == 1 else elapsed[n] * elapsed[n])
-        for c in range(2):
-            value = field[c, top, left]
-            if s != 0 or t != 0:  # A camera's own coordinates are whole numbers.
-                upper = value + s * (field[c, top, right] - value)
-                lower = field[c, bottom, left]
-                lower += s * (field[c, bottom, right] - lower)
-                value = upper + t * (lower - upper)
-            out[c, n] -= time * value
+    """Subtract ``time field(x, y)`` from the moved points."""
+    batch, _, height, width = field.shape
+    for b in range(batch):
+        for n in range(x.shape[1]):
+            left, right, s, _, _ = cell(x[b, n], width, np.bool_(True))
+            top, bottom, t, _, _ = cell(y[b, n], height, np.bool_(True))
+            u, v = field[b, 0, top, left], field[b, 1, top, left]
+            if (s != 0) | (t != 0):  # A camera's own coordinates are whole numbers.
+                own, far, across, down = (_ONE - s) * (_ONE - t), s * t, s - s * t, t - s * t
+                u = own * u + across * field[b, 0, top, right] + down * field[b, 0, bottom, left]
+                v = own * v + across * field[b, 1, top, right] + down * field[b, 1, bottom, left]
+                u, v = u + far * field[b, 0, bottom, right], v + far * field[b, 1, bottom, right]
+            moved_x[b, n] -= time[b, n] * u
+            moved_y[b, n] -= time[b, n] * v
 
 
-@kernel
-def _displace_backward(
-    x: np.ndarray, y: np.ndarray, elapsed: np.ndarray, field: np.ndarray, factor: float,
-    power: int, upstream: np.ndarray, to_field: np.ndarray, to_event: np.ndarray,
+def warp(
+    x: np.ndarray, y: np.ndarray, elapsed: np.ndarray, flow: np.ndarray,
+    acceleration: np.ndarray | None, moved_x: np.ndarray, moved_y: np.ndarray,
 ) -> None:  # fmt: skip
-    _, height, width = field.shape
-    for n in range(len(x)):
-        left, right, s = _cell(x[n], width)
-        top, bottom, t = _cell(y[n], height)
-        time = factor * (elapsed[n] if power == 1 else elapsed[n] * elapsed[n])
-        for c in range(2):
-            pull = -time * upstream[c, n]
-            to_field[c, top, left] += pull * (_ONE - s) * (_ONE - t)
-            to_field[c, top, right] += pull * s * (_ONE - t)
-            to_field[c, bottom, left] += pull * (_ONE - s) * t
-            to_field[c, bottom, right] += pull * s * t
-            across = field[c, top, right] - field[c, top, left]
-            down = field[c, bottom, left] - field[c, top, left]
-            twist = field[c, bottom, right] - field[c, bottom, left] - across
-            value = field[c, top, left] + s * across + t * (down + s * twist)
-            to_event[2, n] -= upstream[c, n] * value * (_ONE if power == 1 else elapsed[n])
-            if x[n] > 0:
-                to_event[0, n] += pull * (across + t * twist)
-            if y[n] > 0:
-                to_event[1, n] += pull * (down + s * twist)
+    moved_x[:], moved_y[:] = x, y
+    _displace(x, y, elapsed, flow, moved_x, moved_y)
+    if acceleration is not None:
+        _displace(x, y, _HALF * elapsed * elapsed, acceleration, moved_x, moved_y)
 
 
 @kernel
-def _splat(x: np.ndarray, y: np.ndarray, values: np.ndarray, canvas: np.ndarray) -> None:
-    """Add one packet to a canvas that has a margin of one pixel."""
-    height, width = canvas.shape
-    for n in range(len(x)):
-        u, v = x[n] + _ONE, y[n] + _ONE
-        if 0 < u < width - 1 and 0 < v < height - 1:
-            column, row = np.int32(u), np.int32(v)
-            left, top = np.uintp(column), np.uintp(row)
-            right, bottom = left + np.uintp(1), top + np.uintp(1)
-            s, lower = u - np.float32(column), values[n] * (v - np.float32(row))
-            upper = values[n] - lower
-            canvas[top, left] += upper - upper * s
-            canvas[top, right] += upper * s
-            canvas[bottom, left] += lower - lower * s
-            canvas[bottom, right] += lower * s
+def _rates(speed: Any, position: Any, length: Any) -> tuple[Any, Any]:
+    """The share of the way from one edge, and to the other, that a point covers in a second."""
+    near = np.float32(np.int32(position)) + _HALF
+    low, high = speed / near, speed / (near - np.float32(length))
+    return (low, -high) if speed > 0 else (high, -low)
 
 
 @kernel
-def _splat_backward(
-    x: np.ndarray, y: np.ndarray, values: np.ndarray, upstream: np.ndarray, out: np.ndarray
+def time_in_view(flow: np.ndarray, before: np.ndarray, after: np.ndarray, out: np.ndarray) -> None:
+    batch, _, height, width = flow.shape
+    for b in range(batch):
+        earlier, later = before[b], after[b]
+        for i in range(height):
+            for j in range(width):
+                in_x, out_x = _rates(flow[b, 0, i, j], j, width)
+                in_y, out_y = _rates(flow[b, 1, i, j], i, height)
+                seconds = earlier / max(max(in_x, in_y) * earlier, _ONE)
+                out[b, 0, i, j] = max(seconds + later / max(max(out_x, out_y) * later, _ONE), _ZERO)
+
+
+@kernel
+def time_in_view_back(
+    flow: np.ndarray, before: np.ndarray, after: np.ndarray, upstream: np.ndarray, out: np.ndarray
 ) -> None:
-    """The gradients of x, y and the values as the rows of ``out``."""
-    height, width = upstream.shape
-    for n in range(len(x)):
-        u, v = x[n] + _ONE, y[n] + _ONE
-        if 0 < u < width - 1 and 0 < v < height - 1:
-            column, row = np.int32(u), np.int32(v)
-            left, top = np.uintp(column), np.uintp(row)
-            right, bottom = left + np.uintp(1), top + np.uintp(1)
-            s, t = u - np.float32(column), v - np.float32(row)
-            across = upstream[top, right] - upstream[top, left]
-            down = upstream[bottom, left] - upstream[top, left]
-            twist = upstream[bottom, right] - upstream[bottom, left] - across
-            out[0, n] = values[n] * (across + t * twist)
-            out[1, n] = values[n] * (down + s * twist)
-            out[2, n] = upstream[top, left] + s * across + t * (down + s * twist)
-
-
-@kernel
-def _time_in_view(flow: np.ndarray, before: float, after: float, out: np.ndarray) -> None:
-    _, height, width = flow.shape
-    for i in range(height):
-        per_top, per_bottom = (
-            _ONE / (np.float32(i) + _HALF),
-            _ONE / (np.float32(height - i) - _HALF),
-        )
-        for j in range(width):
-            u, v, left = flow[0, i, j], flow[1, i, j], np.float32(j) + _HALF
-            low, high = u / left, u / (np.float32(width) - left)
-            entering = max(low, -high, v * per_top, -v * per_bottom)
-            leaving = max(high, -low, v * per_bottom, -v * per_top)
-            seconds = before / max(entering * before, _ONE) + after / max(leaving * after, _ONE)
-            out[i, j] = max(seconds, _ZERO)
-
-
-def time_in_view(flow: Tensor, before: Tensor, after: Tensor) -> Tensor:
-    """The twin of :func:`evinv.iwe.time_in_view`. Forward only."""
-    out = flow.new_empty(len(flow), 1, *flow.shape[2:])
-    limits = (array(limit.flatten().expand(len(flow))) for limit in (before, after))
-    for arguments in zip(array(flow), *limits, out.numpy()[:, 0], strict=True):
-        _time_in_view(*arguments)
-    return out
-
-
-def _terms(inputs: tuple[Tensor | None, ...], sample: int) -> list[tuple[Any, ...]]:
-    """The leading arguments of the displacement kernels: for the flow, then the acceleration."""
-    x, y, elapsed, *fields = (None if v is None else array(v[sample]) for v in inputs)
-    orders = zip(fields, (_ONE, _HALF), (1, 2), strict=True)
-    return [(x, y, elapsed, *order) for order in orders if order[0] is not None]
-
-
-class Warp(torch.autograd.Function):
-    """``(x, y, elapsed, flow, acceleration)`` to ``(B, 2, N)`` positions."""
-
-    @staticmethod
-    def forward(ctx: Any, *inputs: Any) -> Tensor:
-        ctx.save_for_backward(*inputs)
-        out = torch.stack(inputs[:2], 1)
-        for sample, positions in enumerate(out.numpy()):
-            for term in _terms(inputs, sample):
-                _displace(*term, positions)
-        return out
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        inputs = ctx.saved_tensors
-        to_event = torch.cat([upstream, torch.zeros_like(upstream[:, :1])], 1).contiguous()
-        to_fields: list[Any] = [None if v is None else v.new_zeros(v.shape) for v in inputs[3:]]
-        for sample, own in enumerate(array(upstream)):
-            for term, to_field in zip(_terms(inputs, sample), to_fields, strict=False):
-                _displace_backward(*term, own, array(to_field[sample]), array(to_event[sample]))
-        return *to_event.unbind(1), *to_fields
-
-
-class Splat(torch.autograd.Function):
-    """The twin of :func:`evinv.iwe.splat` for ``(B, N)`` values, with a margin of one pixel."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, y: Tensor, values: Tensor, size: tuple[int, int]) -> Tensor:
-        ctx.save_for_backward(x, y, values)
-        canvas = x.new_zeros(len(x), 1, size[0] + 2, size[1] + 2)
-        for sample, plane in enumerate(canvas.numpy()[:, 0]):
-            _splat(array(x[sample]), array(y[sample]), array(values[sample]), plane)
-        return canvas
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        inputs = ctx.saved_tensors
-        out = upstream.new_zeros(len(upstream), 3, inputs[0].shape[1])
-        for sample, rows in enumerate(out.numpy()):
-            _splat_backward(*(array(v[sample]) for v in inputs), array(upstream[sample, 0]), rows)
-        return *out.unbind(1), None
+    batch, _, height, width = flow.shape
+    for b in range(batch):
+        for i in range(height):
+            for j in range(width):
+                u, v = flow[b, 0, i, j], flow[b, 1, i, j]
+                (in_x, out_x), (in_y, out_y) = _rates(u, j, width), _rates(v, i, height)
+                seconds = to_u = to_v = _ZERO
+                for along_x, along_y, limit in ((in_x, in_y, before[b]), (out_x, out_y, after[b])):
+                    rate = max(along_x, along_y)
+                    if rate * limit <= 1:
+                        seconds += limit
+                        continue
+                    seconds += _ONE / rate
+                    if along_x >= along_y:
+                        to_u -= _ONE / (rate * u)
+                    else:
+                        to_v -= _ONE / (rate * v)
+                gradient = upstream[b, 0, i, j] if seconds > 0 else _ZERO
+                out[b, 0, i, j], out[b, 1, i, j] = gradient * to_u, gradient * to_v

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from evinv._tensors import check_shape, pad_zeros
 from evinv.operators.base import LinearOperator
+from evinv.ops import differences
 
 __all__ = ["CentredGradient", "Gradient"]
 
@@ -31,21 +32,13 @@ def gradient_adjoint(field: Tensor) -> Tensor:
 def centred_gradient(image: Tensor) -> Tensor:
     """Central differences ``(B, 2, H, W)``, x then y, and 0 on the whole border."""
     check_shape("image", image, "B", 1, "H", "W")
-    along_x = image[..., 1:-1, 2:] - image[..., 1:-1, :-2]
-    along_y = image[..., 2:, 1:-1] - image[..., :-2, 1:-1]
-    return pad_zeros(torch.cat([along_x, along_y], 1) / 2, 1, 1, 1, 1)
+    return differences.centred_gradient(image)
 
 
 def centred_gradient_adjoint(field: Tensor) -> Tensor:
     """The transpose of :func:`centred_gradient`."""
     check_shape("field", field, "B", 2, "H", "W")
-    along_x, along_y = field[..., 1:-1, 1:-1].split(1, 1)
-    total = field.new_zeros(len(field), 1, *field.shape[2:])
-    total[..., 1:-1, 2:].add_(along_x, alpha=0.5)
-    total[..., 1:-1, :-2].sub_(along_x, alpha=0.5)
-    total[..., 2:, 1:-1].add_(along_y, alpha=0.5)
-    total[..., :-2, 1:-1].sub_(along_y, alpha=0.5)
-    return total
+    return differences.centred_gradient_adjoint(field)
 
 
 class Gradient(LinearOperator):

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from evinv._tensors import check_choice, check_shape
 from evinv.operators.base import LinearOperator
+from evinv.ops.spectral import mode_pairs, scale_modes
 
 __all__ = ["Laplacian"]
 
@@ -24,25 +25,6 @@ def second_difference_spectrum(length: int, boundary: str, like: Tensor) -> Tens
     return 4 * (index * step).sin().square()
 
 
-def _phase(length: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    angle = torch.arange(length, device=like.device, dtype=like.dtype) * (math.pi / (2 * length))
-    return angle.cos(), angle.sin()
-
-
-def _dct(rows: Tensor) -> Tensor:
-    """DCT-II along the last dimension, unnormalised."""
-    length = rows.shape[-1]
-    real, imaginary = torch.view_as_real(torch.fft.rfft(rows, 2 * length))[..., :-1, :].unbind(-1)
-    cosine, sine = _phase(length, rows)
-    return real * cosine + imaginary * sine
-
-
-def _inverse_dct(modes: Tensor) -> Tensor:
-    length = modes.shape[-1]
-    turned = modes.unsqueeze(-1) * (2 * torch.stack(_phase(length, modes), -1))
-    return torch.fft.irfft(torch.view_as_complex(turned.contiguous()), 2 * length)[..., :length]
-
-
 def _dst(rows: Tensor) -> Tensor:
     """Orthonormal DST-I along the last dimension: its own inverse."""
     length = rows.shape[-1]
@@ -55,14 +37,14 @@ def filter_spectrum(image: Tensor, gain: Tensor, boundary: str) -> Tensor:
 
     Args:
         image: ``(B, 1, H, W)``.
-        gain: Broadcasts to the image, with the y modes down and the x modes across.
+        gain: ``(..., H, W)``, with the y modes down and the x modes across.
     """
     if boundary == "periodic":
         half = gain[..., : image.shape[-1] // 2 + 1]
         return torch.fft.irfft2(torch.fft.rfft2(image) * half, image.shape[-2:])
-    to_modes, to_pixels = (_dct, _inverse_dct) if boundary == "neumann" else (_dst, _dst)
-    modes = to_modes(to_modes(image).mT) * gain.mT
-    return to_pixels(to_pixels(modes).mT)
+    if boundary == "neumann":
+        return scale_modes(image, gain[..., mode_pairs(image, image.shape[-1])])
+    return _dst(_dst(_dst(_dst(image).mT) * gain.mT).mT)
 
 
 class Laplacian(LinearOperator):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 
 import torch
@@ -17,13 +18,28 @@ def warn(message: str) -> None:
     warnings.warn(message, EvinvWarning, stacklevel=3)
 
 
+def check_positive(name: str, value: Tensor | float) -> None:
+    """Say so if training has taken a value below zero. For a tensor, this waits for the device."""
+    if isinstance(value, Tensor) and has_values(value):
+        values = value.detach().flatten().tolist()
+        if not all(map(math.isfinite, values)):
+            raise InputError(f"{name} must be finite, not {values}")
+        if any(each < 0 for each in values):
+            warn(f"{name} is negative, so its magnitude is used: learn its logarithm to avoid that")
+
+
 @torch.no_grad()
-def diagnose(events: Events, flow: Tensor, t_ref: Tensor) -> None:
-    """Name the packets that cannot give a good image. This waits for the device once."""
+def diagnose(
+    events: Events, flow: Tensor, t_ref: Tensor, counts: tuple[Tensor, Tensor] | None = None
+) -> None:
+    """Name the packets that cannot give a good image. This waits for the device once.
+
+    ``counts`` are the events' :func:`polarity_counts`, if the caller has them already.
+    """
     if not has_values(flow):
         return
-    speeds = flow.flatten(1)
-    columns = (*polarity_counts(events), speeds.amin(1), speeds.amax(1), *events.window(), t_ref)
+    speeds, counts = flow.flatten(1), counts or polarity_counts(events)
+    columns = (*counts, speeds.amin(1), speeds.amax(1), *events.window(), t_ref)
     rows = torch.stack(columns, 1).tolist()
     for index, (on_sum, off_sum, least, most, first, last, time) in enumerate(rows):
         pixels = max(-least, most) * (last - first)

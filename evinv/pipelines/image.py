@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
+from evinv._containers import TensorContainer
 from evinv._tensors import (
     at_least_float32,
     check_choice,
@@ -15,6 +16,8 @@ from evinv._tensors import (
     check_shape,
     full_precision,
     hold,
+    magnitude,
+    one_thread,
 )
 from evinv.colour import bayer_weights, split_colours, white_balance
 from evinv.display import tone_levels, tone_map
@@ -22,7 +25,7 @@ from evinv.errors import InputError
 from evinv.events import Events
 from evinv.iwe import balanced_thresholds, blur, polarity_counts, upsample
 from evinv.motion import Motion, MotionEstimator
-from evinv.pipelines.diagnosis import diagnose
+from evinv.pipelines.diagnosis import check_positive, diagnose
 from evinv.pipelines.formulation import Formulation, find_preset
 from evinv.pipelines.measurement import Measurement, measure
 from evinv.priors import Prior
@@ -33,7 +36,7 @@ __all__ = ["Reconstruction", "Reconstructor", "Window"]
 
 
 @dataclass(frozen=True)
-class Reconstruction:
+class Reconstruction(TensorContainer):
     """A batch of images with what they were made from.
 
     Attributes:
@@ -57,7 +60,7 @@ class Reconstruction:
 
 
 @dataclass(frozen=True)
-class Window:
+class Window(TensorContainer):
     """A batch of events with its motion, checked and in one dtype."""
 
     events: Events
@@ -153,9 +156,14 @@ class Reconstructor(nn.Module):
         self, window: Window, threshold: Tensor | None = None, history: bool = False
     ) -> Reconstruction:
         """The second half of :meth:`forward`, after :meth:`window`."""
-        measurement = self.measure(window, threshold)
-        if self.validate:
-            diagnose(window.events, window.flow, window.t_ref)
+        with one_thread(window.flow[:, :1]):
+            counts = None
+            if threshold is None:
+                counts = polarity_counts(window.events)
+                threshold = self.thresholds(*counts)
+            measurement = self.measure(window, threshold)
+            if self.validate:
+                diagnose(window.events, window.flow, window.t_ref, counts)
         return self._solve(measurement, window.flow, window.confidence, history)
 
     def from_iwe(self, iwe: Tensor, displacement: Tensor, history: bool = False) -> Reconstruction:
@@ -206,7 +214,7 @@ class Reconstructor(nn.Module):
         if isinstance(given, Tensor):
             if given.shape not in ((), (1,), (2,)):
                 raise InputError(f"threshold must hold 1 or 2 values, not {tuple(given.shape)}")
-            given = given.to(on_count)
+            given = magnitude(given.to(on_count))
         if self.formulation.balance and (not isinstance(given, Tensor) or given.numel() == 1):
             return balanced_thresholds(on_count, off_count, given)
         return on_count.new_ones(len(on_count), 2) * given
@@ -240,9 +248,11 @@ class Reconstructor(nn.Module):
         if flow.device != events.device:
             raise InputError(f"events are on {events.device}, but flow is on {flow.device}")
         if self.validate:
-            check_finite("flow", flow)
-        dtype = torch.promote_types(events.dtype, flow.dtype)
+            with one_thread(flow[:, :1]):
+                check_finite("flow", flow)
+        dtype = torch.float64 if torch.float64 in (events.dtype, flow.dtype) else torch.float32
         events, flow = events if dtype == events.dtype else events.to(dtype), flow.to(dtype)
+        acceleration = None if acceleration is None else acceleration.to(dtype)
         if flow_kind == "displacement":
             start, end = events.window()
             flow = flow / (end - start).clamp(min=1e-9).to(dtype).reshape(-1, 1, 1, 1)
@@ -293,14 +303,19 @@ class Reconstructor(nn.Module):
     def _solve(
         self, measurement: Measurement, flow: Tensor, confidence: Tensor, history: bool
     ) -> Reconstruction:
-        with full_precision(flow):
+        if self.validate:
+            check_positive("the prior's weight", self.prior.weight)
+            check_positive("the contrast threshold", self.threshold)
+        with full_precision(flow), one_thread(measurement.iwe):
             data = measurement.data_term(self.formulation, self.layout)
         solution = self.prior(data, history=history)
-        log_brightness = self.join_colours(solution.log_brightness)
+        with one_thread(measurement.iwe):
+            log_brightness = self.join_colours(solution.log_brightness)
+            image, niwe = self.display(log_brightness), measurement.niwe
         return Reconstruction(
-            self.display(log_brightness),
+            image,
             log_brightness,
-            measurement.niwe.reshape(log_brightness.shape),
+            niwe.reshape(log_brightness.shape),
             flow,
             confidence,
             solution.solve,

@@ -8,6 +8,7 @@ from evinv._tensors import check_finite, check_shape, full_precision
 from evinv.display import tone_levels, tone_map
 from evinv.events import Events
 from evinv.operators import Laplacian
+from evinv.pipelines.diagnosis import check_positive
 from evinv.pipelines.formulation import Formulation
 from evinv.pipelines.image import Reconstruction
 from evinv.priors import Prior
@@ -62,6 +63,7 @@ class LaplacianReconstructor(nn.Module):
         check_shape("the Laplacian", laplacian, "B", 1, "H", "W")
         if self.validate:
             check_finite("the Laplacian", laplacian)
+            check_positive("the prior's weight", self.prior.weight)
         with full_precision(laplacian):
             data = LaplacianData(laplacian, self.boundary)
         solution = self.prior(data, history=history)

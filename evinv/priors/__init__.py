@@ -8,6 +8,7 @@ from evinv._tensors import check_choice
 from evinv.priors.base import Prior, Solution
 from evinv.priors.drunet import DRUNet
 from evinv.priors.ffdnet import FFDNet
+from evinv.priors.learned import LearnedPrior
 from evinv.priors.plug_and_play import HalfQuadraticSplitting, PlugAndPlay
 from evinv.priors.published import load_denoiser
 from evinv.priors.quadratic import NoPrior, Tikhonov
@@ -18,6 +19,7 @@ __all__ = [
     "DRUNet",
     "FFDNet",
     "HalfQuadraticSplitting",
+    "LearnedPrior",
     "NoPrior",
     "PlugAndPlay",
     "Prior",
@@ -28,14 +30,16 @@ __all__ = [
     "make_prior",
 ]
 
-_BY_NAME = {"none": NoPrior, "tikhonov": Tikhonov, "tv": TotalVariation, "beltrami": Beltrami}
+_BY_NAME = {
+    "none": NoPrior,
+    "tikhonov": Tikhonov,
+    "tv": TotalVariation,
+    "beltrami": Beltrami,
+    "cnn": LearnedPrior,
+}
 
 
 def make_prior(name: str, weight: Tensor | float | None = None) -> Prior:
     """A prior by its name on the command line, with its own default weight unless one is given."""
-    check_choice("prior", name, [*_BY_NAME, "cnn"])
-    if name == "cnn":
-        from evinv.priors.learned import LearnedPrior
-
-        return LearnedPrior() if weight is None else LearnedPrior(weight)
+    check_choice("prior", name, _BY_NAME)
     return _BY_NAME[name]() if weight is None else _BY_NAME[name](weight)

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from evinv._tensors import full_precision, hold
+from evinv._containers import TensorContainer
+from evinv._tensors import full_precision, hold, magnitude
 from evinv.errors import InputError
 from evinv.solvers import DataTerm, LinearSolve
 
@@ -20,7 +21,7 @@ Callback = Callable[[Tensor], None] | None
 
 
 @dataclass(frozen=True)
-class Solution:
+class Solution(TensorContainer):
     """A prior's answer.
 
     Attributes:
@@ -41,7 +42,7 @@ class Prior(nn.Module, ABC):
 
     Args:
         weight: A number, or a tensor of one value or one per sample. Gradients reach a tensor,
-            and an ``nn.Parameter`` is learned with the module.
+            and an ``nn.Parameter`` is learned with the module. See :attr:`strength`.
 
     Attributes:
         contrast: How much contrast its images have, beside total variation's. It sets the tone
@@ -56,6 +57,11 @@ class Prior(nn.Module, ABC):
         if not isinstance(weight, Tensor) and not 0 <= weight < math.inf:
             raise InputError(f"the prior's weight must be zero or positive, not {weight}")
         hold(self, "weight", weight)
+
+    @property
+    def strength(self) -> Tensor | float:
+        """The weight's magnitude, so that one which is learned can cross zero and come back."""
+        return magnitude(self.weight)
 
     @abstractmethod
     def minimize(self, data: DataTerm, initial: Tensor | None, callback: Callback) -> Solution:

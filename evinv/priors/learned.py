@@ -80,10 +80,10 @@ class LearnedPrior(HalfQuadraticSplitting):
             load_weights(self, weights, keep=("weight",))
 
     def coupling(self, step: int) -> Tensor:
-        return self.log_couplings[step].exp() * self.weight
+        return self.log_couplings[step].exp() * self.strength
 
     def minimize(self, data: DataTerm, initial: Tensor | None, callback: Callback) -> Solution:
-        start = self.start.solver(data, _START_WEIGHT * self.weight, 0.0, initial, None)
+        start = self.start.solver(data, _START_WEIGHT * self.strength, 0.0, initial, None)
         refined = self.refine(data, start, callback)
         image = torch.lerp(start, refined.log_brightness, _RELAXATION)
         if callback is not None:
@@ -91,7 +91,7 @@ class LearnedPrior(HalfQuadraticSplitting):
         return Solution(image, refined.solve)
 
     def denoise(self, image: Tensor, step: int, data: DataTerm) -> Tensor:
-        trust = 2 / (1 + per_sample(self.weight, image))
+        trust = 2 / (1 + per_sample(self.strength, image))
         return self.denoiser(image, _guide(data, image, trust, step))
 
 

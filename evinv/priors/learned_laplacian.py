@@ -6,9 +6,9 @@ import os
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import adaptive_avg_pool2d, interpolate
+from torch.nn.functional import adaptive_avg_pool1d, interpolate
 
-from evinv._tensors import full_precision
+from evinv._tensors import constant, full_precision
 from evinv.events import Events
 from evinv.iwe import balanced_thresholds, blur, brightness_steps, polarity_counts, splat
 from evinv.operators.gradient import centred_gradient, gradient_adjoint
@@ -48,6 +48,13 @@ class LaplacianNetwork(nn.Module):
         return 0.2 * active * self.network(planes).to(planes.dtype)
 
 
+@constant
+def _tile_means(side: int) -> Tensor:
+    """Adaptive average pooling as a matrix, whose backward pass repeats on a GPU."""
+    pixels = torch.eye(side, dtype=torch.float64, device="cpu")
+    return adaptive_avg_pool1d(pixels, max(side // _TILE, 1)).mT
+
+
 def event_planes(events: Events, t_ref: Tensor | float | None = None) -> Tensor:
     """The network's input, ``(B, 9, H, W)``.
 
@@ -66,8 +73,8 @@ def event_planes(events: Events, t_ref: Tensor | float | None = None) -> Tensor:
     moments = splat(events.x, events.y, values, events.size)
     # Late events lie ahead of early ones, so the first moment is a slope of the sum along the flow.
     total, lateness = blur(moments[:, :2], 1.0).split(1, 1)
-    tiles = [max(side // _TILE, 1) for side in events.size]
-    votes = adaptive_avg_pool2d(-lateness * centred_gradient(total), (tiles[0], tiles[1]))
+    down, across = (_tile_means(total, side) for side in events.size)
+    votes = down @ (-lateness * centred_gradient(total)) @ across.mT
     votes = interpolate(votes + votes.mean((2, 3), keepdim=True), events.size, mode="bilinear")
     heading = votes * (votes.square().sum(1, keepdim=True) + 1e-8).rsqrt()
     when = phase_of(events.reference_time(t_ref).unsqueeze(1))[..., None, None].expand_as(total)

@@ -103,7 +103,7 @@ class PlugAndPlay(HalfQuadraticSplitting):
         self.sigmas = [first * (last / first) ** (k / max(steps - 1, 1)) for k in range(steps)]
 
     def coupling(self, step: int) -> Tensor | float:
-        return self.weight * (self.sigmas[-1] / self.sigmas[step]) ** 2
+        return self.strength * (self.sigmas[-1] / self.sigmas[step]) ** 2
 
     def denoise(self, image: Tensor, step: int, data: DataTerm) -> Tensor:
         # Three deviations either side of the mean fill the range that the denoiser knows.

@@ -23,11 +23,11 @@ class Tikhonov(Prior):
 
     def penalty(self, image: Tensor) -> Tensor:
         slopes = gradient(image)
-        return (per_sample(self.weight, image) * dot(slopes, slopes)).flatten()
+        return (per_sample(self.strength, image) * dot(slopes, slopes)).flatten()
 
     def minimize(self, data: DataTerm, initial: Tensor | None, callback: Callback) -> Solution:
         solve = data.solve(
-            self.solver, smoothing=2 * self.weight, initial=initial, callback=callback
+            self.solver, smoothing=2 * self.strength, initial=initial, callback=callback
         )
         return Solution(solve.value, solve)
 
@@ -46,9 +46,9 @@ class NoPrior(Prior):
         self.solver = solver or ConjugateGradient(max_iterations=5000)
 
     def penalty(self, image: Tensor) -> Tensor:
-        return (per_sample(self.weight, image) * dot(image, image) / 2).flatten()
+        return (per_sample(self.strength, image) * dot(image, image) / 2).flatten()
 
     def minimize(self, data: DataTerm, initial: Tensor | None, callback: Callback) -> Solution:
-        ridge = 0.0 if isinstance(data, LaplacianData) else self.weight
+        ridge = 0.0 if isinstance(data, LaplacianData) else self.strength
         solve = data.solve(self.solver, shift=ridge, initial=initial, callback=callback)
         return Solution(solve.value, solve)

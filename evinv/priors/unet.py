@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, glu, interpolate, layer_norm, pad, pixel_shuffle
 
-from evinv._tensors import has_values
+from evinv._tensors import is_real
 from evinv.checkpoints import read_weights
 from evinv.errors import InputError
 
@@ -73,7 +73,7 @@ class UNet(nn.Module):
         multiple = 2 ** len(self.encoders)
         if height % multiple or width % multiple:
             planes = pad(planes, (0, -width % multiple, 0, -height % multiple), mode="replicate")
-        features = self.stem(planes.to(memory_format=torch.channels_last))
+        features = self.stem(planes.movedim(1, -1).contiguous().movedim(-1, 1))  # Channels last.
         skips = [self.encoders[0](features)]
         for down, encoder in zip(self.downs, self.encoders[1:], strict=True):
             skips.append(encoder(down(skips[-1])))
@@ -94,7 +94,7 @@ def save_weights(module: nn.Module, path: str | os.PathLike[str]) -> None:
 
 def load_weights(module: nn.Module, path: str | os.PathLike[str], keep: Sequence[str] = ()) -> None:
     """Fill a module from a file of :func:`save_weights`, but for the entries in ``keep``."""
-    if not has_values(next(module.parameters())):  # Built on `meta`, or of fake tensors.
+    if not is_real(next(module.parameters())):  # Built on `meta`, or of fake tensors.
         return
     name = type(module).__name__
     weights = read_weights(path, name, "a fresh installation, or `python -m evinv.training`")

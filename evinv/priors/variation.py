@@ -24,10 +24,10 @@ class TotalVariation(Prior):
 
     def penalty(self, image: Tensor) -> Tensor:
         lengths = (gradient(image).square().sum(1, keepdim=True) + self.lift**2).sqrt()
-        return (per_sample(self.weight, image) * (lengths - self.lift)).sum((1, 2, 3))
+        return (per_sample(self.strength, image) * (lengths - self.lift)).sum((1, 2, 3))
 
     def minimize(self, data: DataTerm, initial: Tensor | None, callback: Callback) -> Solution:
-        return Solution(self.solver(data, self.weight, self.lift, initial, callback))
+        return Solution(self.solver(data, self.strength, self.lift, initial, callback))
 
 
 class Beltrami(TotalVariation):

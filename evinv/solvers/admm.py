@@ -2,16 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from evinv import kernels
-from evinv._tensors import full_precision, per_sample
+from evinv._tensors import (
+    check_shape,
+    each_sample,
+    full_precision,
+    is_real,
+    is_transformed,
+    one_thread,
+    wants_gradient,
+)
 from evinv.errors import InputError
-from evinv.operators.gradient import gradient, gradient_adjoint
+from evinv.ops._operator import pull_back
+from evinv.ops.splitting import admm_dual, admm_step, admm_step_back
+from evinv.ops.stencil import slope_products
 from evinv.solvers.data import DataTerm
+from evinv.solvers.implicit import LinearMap
+from evinv.solvers.preconditioner import SpectralPreconditioner
+from evinv.solvers.stencil import Stencil
 
 __all__ = ["ADMM"]
 
@@ -19,30 +33,120 @@ __all__ = ["ADMM"]
 # down to half the data's curvature.
 _MOMENTUM = 0.3
 _CURVATURE = 0.6
+# The backward pass recomputes the duals in stretches of this many steps.
+_STRETCH = 10
 
 
-def dual_step(
-    x: Tensor, dual: Tensor, radius: Tensor, penalty: float, lift: float
-) -> tuple[Tensor, Tensor]:
-    """Shrinkage and the multiplier's update in one, which amounts to a projection onto a ball.
+def _momentum(iteration: int) -> float:
+    """The first steps cover most of the way, and repeating them would overshoot."""
+    return _MOMENTUM if iteration > 1 else 0.0
 
-    Args:
-        x: ``(B, 1, H, W)``.
-        dual: ``(B, 3, H, W)``: the multipliers of the gradient and of the constant ``lift``.
-        radius: The prior's weight, ``(B,)``.
 
-    Returns:
-        The new multipliers, and the prior's force on ``x``.
+def _zero_dual(x: Tensor) -> Tensor:
+    return x.new_zeros(x.shape[0], 3, *x.shape[2:])
+
+
+@dataclass(frozen=True)
+class _Steps:
+    matrix: LinearMap
+    inverse: LinearMap
+    count: int
+    penalty: float
+    lift: float
+
+    def run(self, x: Tensor, rhs: Tensor, radius: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The image and the dual after each step."""
+        dual, force = _zero_dual(x), rhs
+        for iteration in range(self.count):
+            dual, force = admm_step(
+                x, dual, radius, self.penalty, self.lift,
+                rhs, self.matrix(x), force, _momentum(iteration),
+            )  # fmt: skip
+            if isinstance(self.inverse, SpectralPreconditioner):
+                x = self.inverse.forward(force, x)
+            else:
+                x = x + self.inverse(force)
+            yield x, dual
+
+
+class _Retraced(torch.autograd.Function):
+    """The steps on a :class:`Stencil`, with a backward pass that keeps little but their images.
+
+    The duals are three times as large, and follow from the images without a preconditioner.
     """
-    if kernels.applies(x, dual, radius):
-        from evinv.kernels.splitting import dual_step as fused
 
-        return fused(x, dual, radius, penalty, lift)
-    moved = torch.add(dual, torch.cat([gradient(x), torch.full_like(x, lift)], 1), alpha=penalty)
-    radius = radius.reshape(-1, 1, 1, 1)
-    length = (moved.square().sum(1, keepdim=True) + 1e-20).sqrt()
-    new_dual = moved * (radius / torch.maximum(length, radius))
-    return new_dual, gradient_adjoint(2 * new_dual[:, :2] - dual[:, :2])
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, rhs: Tensor, radius: Tensor, information: Tensor, steps: _Steps
+    ) -> Tensor:
+        images, duals = [x], []
+        for taken, (image, dual) in enumerate(steps.run(x, rhs, radius), 1):
+            images.append(image)
+            if taken % _STRETCH == 0 and taken < steps.count:
+                duals.append(dual)
+        ctx.steps = steps
+        ctx.save_for_backward(rhs, radius, information, *images[:-1], *duals)
+        return images[-1]
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        rhs, radius, information, *kept = ctx.saved_tensors
+        steps, wanted = ctx.steps, ctx.needs_input_grad[:4]
+        images, duals = kept[: steps.count], kept[steps.count :]
+
+        def again(x: Tensor, rhs: Tensor, radius: Tensor, information: Tensor) -> Tensor:
+            matrix = replace(steps.matrix, information=information)
+            return [x for x, _ in replace(steps, matrix=matrix).run(x, rhs, radius)][-1]
+
+        with full_precision(upstream), one_thread(upstream):
+            if torch.is_grad_enabled():  # A second derivative needs the graph of every step.
+                return *pull_back(
+                    again, wanted, upstream, images[0], rhs, radius, information
+                ), None
+            return *_retrace(steps, wanted, upstream, radius, images, duals), None
+
+
+def _retrace(
+    steps: _Steps, wanted: tuple[bool, ...], to_x: Tensor, radius: Tensor,
+    images: list[Tensor], duals: list[Tensor],
+) -> tuple[Tensor | None, ...]:  # fmt: skip
+    """The gradients of the first image, the right-hand side, the radius and the information."""
+    numbers = (radius, steps.penalty, steps.lift)
+    to_dual, to_information = _zero_dual(to_x), None
+    to_force, to_rhs, to_radius = (torch.zeros_like(to_x) for _ in range(3))
+    for first in reversed(range(0, steps.count, _STRETCH)):
+        last = min(first + _STRETCH, steps.count)
+        stretch = [duals[first // _STRETCH - 1] if first else _zero_dual(images[0])]
+        for image in images[first : last - 1]:
+            stretch.append(admm_dual(image, stretch[-1], *numbers))
+        for iteration in reversed(range(first, last)):
+            image = images[iteration]
+            to_force = steps.inverse(to_x).add_(to_force, alpha=_momentum(iteration + 1))
+            to_image, to_dual, outward = admm_step_back(
+                image, stretch.pop(), *numbers, to_dual, to_force
+            )
+            to_x = to_image.add_(to_x).sub_(steps.matrix(to_force))
+            to_rhs += to_force
+            if wanted[2]:
+                to_radius += outward
+            if wanted[3]:
+                to_information = slope_products(image, to_force, to_information)
+    return (
+        to_x,
+        to_rhs,
+        to_radius.sum((1, 2, 3)) if wanted[2] else None,
+        None if to_information is None else -to_information,
+    )
+
+
+def _can_retrace(matrix: Stencil, *inputs: Tensor) -> bool:
+    others = [value for value in (matrix.pull, matrix.shift) if value is not None]
+    return (
+        is_real(matrix.information)
+        and not is_transformed()
+        and wants_gradient(matrix.information, *inputs)
+        and not wants_gradient(*others)
+    )
 
 
 class ADMM(nn.Module):
@@ -72,19 +176,16 @@ class ADMM(nn.Module):
         callback: Callable[[Tensor], None] | None = None,
     ) -> Tensor:
         rhs = data.rhs
-        with full_precision(rhs):
-            matrix, step = data.matrix(), data.majorizer(self.penalty, _CURVATURE)
-            radius = (rhs.new_zeros(len(rhs), 1, 1, 1) + per_sample(weight, rhs)).flatten()
-            dual = rhs.new_zeros(len(rhs), 3, *rhs.shape[2:])
+        if initial is not None:
+            check_shape("initial", initial, *rhs.shape)
+        with full_precision(rhs), one_thread(rhs):
+            matrix, inverse = data.matrix(), data.majorizer(self.penalty, _CURVATURE)
+            steps = _Steps(matrix, inverse, self.iterations, self.penalty, lift)
             x = torch.zeros_like(rhs) if initial is None else initial.to(rhs.dtype)
-            retreat = None
-            for iteration in range(self.iterations):
-                dual, force = dual_step(x, dual, radius, self.penalty, lift)
-                previous, retreat = retreat, step(force.add_(matrix(x)).sub_(rhs))
-                # The first steps cover most of the way, and repeating them would overshoot.
-                if previous is not None and iteration > 1:
-                    retreat = torch.add(retreat, previous, alpha=_MOMENTUM)
-                x = x - retreat
+            inputs = (x, rhs, each_sample(weight, rhs).contiguous())
+            if callback is None and isinstance(matrix, Stencil) and _can_retrace(matrix, *inputs):
+                return _Retraced.apply(*inputs, matrix.information, steps)
+            for x, _ in steps.run(*inputs):
                 if callback is not None:
                     callback(x)
         return x

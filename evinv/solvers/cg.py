@@ -5,36 +5,48 @@ from __future__ import annotations
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
-from evinv import kernels
-from evinv._tensors import at_least_float32, can_inspect, dot, full_precision, has_values
+from evinv._containers import TensorContainer
+from evinv._tensors import (
+    at_least_float32,
+    check_shape,
+    dot,
+    full_precision,
+    is_capturing,
+    is_real,
+    is_transformed,
+    one_thread,
+)
 from evinv.errors import InputError
+from evinv.ops import cg
+from evinv.solvers.implicit import LinearMap, differentiable
+from evinv.solvers.preconditioner import SpectralPreconditioner
+from evinv.solvers.stencil import Stencil
 
 __all__ = ["ConjugateGradient", "LinearSolve", "Status"]
 
-LinearMap = Callable[[Tensor], Tensor]
-
 # Where progress cannot be read (graph capture, tracing) and no count was chosen.
 _BLIND_ITERATIONS = 30
-# Asking a GPU whether it is done stalls it, so ask only now and then.
-_DEVICE_CHECK_INTERVAL = 4
+# Asking a GPU whether it is done stalls it, so ask only now and then. Warm starts end early.
+_DEVICE_CHECK_INTERVAL, _FIRST_DEVICE_CHECK = 4, 2
+# A rough solve's tolerances: for an 8-bit image, for one that is differentiated, and for its
+# derivative. The second is the tightest, since it decides which pixels the display clips.
+_FOR_IMAGE, _FOR_LEARNING, _FOR_DERIVATIVE = 2e-3, 3e-5, 3e-4
 
 
 class Status(enum.IntEnum):
     """How a sample's solve ended."""
 
-    CONVERGED = 0
-    MAX_ITERATIONS = 1
-    BREAKDOWN = 2  # The matrix is not positive definite, or something is not finite.
+    CONVERGED = cg.CONVERGED
+    MAX_ITERATIONS = cg.RUNNING
+    BREAKDOWN = cg.BREAKDOWN  # The matrix is not positive definite, or something is not finite.
 
 
 @dataclass(frozen=True)
-class LinearSolve:
+class LinearSolve(TensorContainer):
     """A solution, with ``(B,)`` tensors that say how it went.
 
     ``residual`` is relative to the right-hand side, both in the preconditioner's norm.
@@ -50,62 +62,54 @@ class LinearSolve:
         return self.status == int(Status.CONVERGED)
 
 
-class _Implicit(torch.autograd.Function):
-    """Returns the solution, and sends ``A^-1 upstream`` back into the residual ``b - A x``.
-
-    That one rule reaches every tensor that the matrix or the right-hand side was made from.
-    """
-
-    @staticmethod
-    def forward(residual: Tensor, solution: Tensor, solve: LinearMap) -> Tensor:
-        return solution.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.solve = inputs[2]
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        with full_precision(upstream):
-            return ctx.solve(upstream), None, None
+def _is_running(progress: Tensor) -> bool:
+    """Whether any sample is. Under ``vmap``, that is asked of all that it maps over."""
+    if not torch._C._are_functorch_transforms_active():
+        return any(row[cg.STATUS] == cg.RUNNING for row in progress.tolist())
+    running = progress[:, cg.STATUS] == cg.RUNNING
+    while torch._C._functorch.is_functorch_wrapped_tensor(running):
+        running = torch._C._functorch.get_unwrapped(running)
+    return bool(running.any())
 
 
-class Steps:
-    """The two halves of an iteration, in place. Samples that are not active stand still."""
+def _applied(linear_map: LinearMap, vector: Tensor) -> Tensor:
+    result = linear_map(vector)
+    if result.shape != vector.shape:
+        check_shape("the product of a matrix or preconditioner", result, *vector.shape)
+    return result
 
-    def __init__(self, vectors: tuple[Tensor, ...], numbers: tuple[Tensor, ...]) -> None:
-        self.x, self.residual, self.direction = vectors
-        self.energy, self.goal, self.active, self.counts = numbers
 
-    def descend(self, product: Tensor) -> None:
-        """Go to the minimum along the direction, given the matrix's product with it."""
-        curvature = dot(self.direction, product)
-        self.active &= curvature > 0
-        step = torch.where(self.active, self.energy / curvature, 0)
-        self.x.addcmul_(step, self.direction)
-        self.residual.addcmul_(step, product, value=-1)
-
-    def turn(self, preconditioned: Tensor) -> None:
-        """Choose the next direction, given the preconditioned residual."""
-        energy = dot(self.residual, preconditioned)
-        self.counts += self.active
-        self.active &= energy > self.goal
-        self.direction.mul_(torch.where(self.active, energy / self.energy, 0)).add_(preconditioned)
-        self.energy.copy_(energy)
+def _iteration(
+    matrix: LinearMap, inverse: LinearMap, tolerance: float,
+    x: Tensor, residual: Tensor, direction: Tensor, progress: Tensor,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:  # fmt: skip
+    if isinstance(matrix, Stencil) and isinstance(inverse, SpectralPreconditioner):
+        matrix.check(direction)
+        return cg.cg_iteration(
+            x, residual, direction, progress,
+            matrix.information, matrix.pull, matrix.shift, matrix.smoothing,
+            inverse.coefficients, inverse.centred, tolerance,
+        )  # fmt: skip
+    product = _applied(matrix, direction)
+    x, residual, progress = cg.cg_descend(x, residual, direction, product, progress)
+    preconditioned = _applied(inverse, residual)
+    return x, residual, *cg.cg_turn(residual, preconditioned, direction, progress, tolerance)
 
 
 class ConjugateGradient(nn.Module):
     """Solves ``A x = b`` for symmetric positive definite ``A``, for each sample on its own.
 
-    The backward pass is one more solve, so its memory does not depend on the iterations.
+    The backward pass is one more solve, so its memory does not depend on the iterations. Second
+    derivatives and forward mode are exact too.
 
     Args:
         tolerance: The relative residual at which a sample stops. By default 1e-12 in float64,
-            and in float32 1e-5, or what an 8-bit image can show if ``rough``.
+            and 1e-5 in float32.
         max_iterations: When to give up.
         iterations: Run exactly this many and never wait for the device. Samples that converge
             sooner stand still.
+        rough: In float32, stop at what an 8-bit image can show, or, if gradients are wanted, at
+            what keeps them within 1%.
 
     >>> diagonal = torch.tensor([[1.0, 2.0, 4.0]])
     >>> ConjugateGradient()(lambda x: diagonal * x, torch.ones(1, 3)).value
@@ -145,75 +149,73 @@ class ConjugateGradient(nn.Module):
         """
         if rhs.ndim < 2:
             raise InputError(f"rhs must have shape (B, ...), not {tuple(rhs.shape)}")
+        if initial is not None:
+            check_shape("initial", initial, *rhs.shape)
         rhs = at_least_float32(rhs)
         precondition = preconditioner or (lambda residual: residual)
-        with full_precision(rhs):
+        with full_precision(rhs), one_thread(rhs):
+            # Only a product shows whether the matrix closes over something that wants a gradient.
+            is_learning = is_transformed() or (
+                torch.is_grad_enabled() and (rhs.requires_grad or matrix(rhs).requires_grad)
+            )
+            tolerance = self._tolerance(rhs.dtype, _FOR_LEARNING if is_learning else _FOR_IMAGE)
             with torch.no_grad():
-                solve = self._iterate(matrix, rhs, precondition, initial, callback)
-            if not torch.is_grad_enabled():
+                solve = self._iterate(matrix, rhs, precondition, tolerance, initial, callback)
+            if not is_learning:
                 return solve
-            residual = rhs - matrix(solve.value)
-        if not residual.requires_grad:
-            return solve
 
-        def solve_adjoint(upstream: Tensor) -> Tensor:
-            return self._iterate(matrix, upstream, precondition, None, None).value
+            def solve_again(other: Tensor) -> Tensor:
+                tolerance = self._tolerance(other.dtype, _FOR_DERIVATIVE)
+                with one_thread(other):
+                    return self._iterate(matrix, other, precondition, tolerance, None, None).value
 
-        return replace(solve, value=_Implicit.apply(residual, solve.value, solve_adjoint))
+            return replace(solve, value=differentiable(solve.value, matrix, rhs, solve_again))
 
-    def _tolerance(self, dtype: torch.dtype) -> float:
+    def _tolerance(self, dtype: torch.dtype, rough: float) -> float:
         if self.tolerance is not None:
-            return self.tolerance
+            return max(self.tolerance, torch.finfo(dtype).eps ** 2)
         if dtype == torch.float64:
             return 1e-12
-        return 2e-3 if self.rough else 1e-5
+        return rough if self.rough else 1e-5
 
     def _iterate(
         self,
         matrix: LinearMap,
         rhs: Tensor,
         precondition: LinearMap,
+        tolerance: float,
         initial: Tensor | None,
         callback: Callable[[Tensor], None] | None,
     ) -> LinearSolve:
-        watching = self.iterations is None and has_values(rhs)
+        watching = self.iterations is None and is_real(rhs) and not is_capturing(rhs)
         limit = self.iterations or self.max_iterations
         if not watching and self.iterations is None:
             limit = min(limit, _BLIND_ITERATIONS)
-        interval = 1 if can_inspect(rhs) else _DEVICE_CHECK_INTERVAL
-        precision = torch.finfo(rhs.dtype)
+        tiny = torch.finfo(rhs.dtype).tiny
 
         # At unit scale, the inner products neither overflow nor vanish.
-        scale = rhs.abs().amax(tuple(range(1, rhs.ndim)), keepdim=True)
-        divisor = scale.masked_fill(scale == 0, 1)
-        residual = (rhs / divisor).contiguous()
-        preconditioned = precondition(residual)
-        reference = dot(residual, preconditioned)
-        x, energy = torch.zeros_like(residual), reference.clone()
-        if initial is not None:
-            x = torch.where(scale > 0, initial.to(rhs.dtype) / divisor, x).contiguous()
-            residual -= matrix(x)
-            preconditioned = precondition(residual)
-            energy = dot(residual, preconditioned)
-        direction = preconditioned.clone(memory_format=torch.contiguous_format)
-        goal = reference * max(self._tolerance(rhs.dtype), precision.eps**2) ** 2
-        active, counts = energy > goal, torch.zeros_like(energy, dtype=torch.long)
-
-        make_steps: Any = Steps
-        if kernels.applies(rhs, direction):
-            from evinv.kernels.cg import FusedSteps
-
-            make_steps = FusedSteps
-        steps = make_steps((x, residual, direction), (energy, goal, active, counts))
+        scale = rhs.detach().abs().amax(tuple(range(1, rhs.ndim)), keepdim=True).clamp(min=tiny)
+        residual, progress = rhs.detach() / scale, cg.no_progress(rhs).expand(rhs.shape[0], 4)
+        if initial is None:
+            x = torch.zeros_like(residual)
+        else:
+            reference = dot(residual, _applied(precondition, residual)).reshape(-1, 1)
+            progress = progress.slice_scatter(reference, 1, cg.REFERENCE, cg.REFERENCE + 1)
+            x = torch.where(scale > tiny, initial.detach().to(rhs.dtype) / scale, 0)
+            residual = residual - _applied(matrix, x)
+        direction = _applied(precondition, residual)
+        direction, progress = cg.cg_turn(residual, direction, direction, progress, tolerance)
         for iteration in range(limit):
-            if watching and iteration % interval == 0 and not steps.active.any():
+            is_due = rhs.is_cpu or iteration % _DEVICE_CHECK_INTERVAL == _FIRST_DEVICE_CHECK
+            if watching and is_due and not _is_running(progress):
                 break
-            steps.descend(matrix(direction))
-            steps.turn(precondition(residual))
+            x, residual, direction, progress = _iteration(
+                matrix, precondition, tolerance, x, residual, direction, progress
+            )
             if callback is not None:
                 callback(x * scale)
 
-        converged = energy.abs() <= goal
-        status = ~converged * (int(Status.BREAKDOWN) - active.long())
-        relative = (energy.abs() / reference.clamp(min=precision.tiny)).sqrt()
-        return LinearSolve(x * scale, status.flatten(), counts.flatten(), relative.flatten())
+        energy, reference = progress.detach()[:, : cg.STATUS].unbind(1)
+        relative = (energy.abs() / reference.clamp(min=tiny)).sqrt()
+        status, count = progress[:, cg.STATUS :].long().unbind(1)
+        return LinearSolve((x * scale).detach(), status, count, relative)

@@ -9,18 +9,18 @@ from typing import Self
 
 from torch import Tensor
 
-from evinv import kernels
-from evinv._tensors import at_least_float32, check_shape, dot, per_sample
+from evinv._tensors import alike, at_least_float32, check_shape, dot, each_sample, per_sample
 from evinv.operators import Laplacian, LinearOperator
 from evinv.operators.gradient import (
-    centred_gradient,
     centred_gradient_adjoint,
     gradient,
     gradient_adjoint,
 )
 from evinv.operators.laplacian import filter_spectrum
-from evinv.solvers.cg import ConjugateGradient, LinearMap, LinearSolve
+from evinv.solvers.cg import ConjugateGradient, LinearSolve
+from evinv.solvers.implicit import LinearMap
 from evinv.solvers.preconditioner import SpectralPreconditioner
+from evinv.solvers.stencil import Stencil
 
 __all__ = ["DataTerm", "GradientData", "LaplacianData", "LeastSquares"]
 
@@ -198,13 +198,11 @@ class GradientData(DataTerm):
     ) -> None:
         check_shape("information", information, "B", 3, "H", "W")
         check_shape("evidence", evidence, len(information), 2, *information.shape[2:])
-        self.information, self.evidence = information.contiguous(), evidence
-        super().__init__(centred_gradient_adjoint(evidence), bound, scale)
+        self.information, self.evidence = alike(information.contiguous(), evidence)
+        super().__init__(centred_gradient_adjoint(self.evidence), bound, scale)
 
     def _normal(self, image: Tensor) -> Tensor:
-        along_x, along_y = centred_gradient(image).split(1, 1)
-        flux = self.information[:, :2] * along_x + self.information[:, 1:] * along_y
-        return centred_gradient_adjoint(flux)
+        return Stencil(self.information, None, each_sample(0.0, self.rhs), None)(image)
 
     def _constant(self) -> Tensor:
         # The least that keeps each pixel's cost from going negative: 1/2 w b^2 for one window.
@@ -224,14 +222,10 @@ class GradientData(DataTerm):
         return SpectralPreconditioner(self.rhs, along_x, along_y, smoothing, shift)
 
     def matrix(self, smoothing: Coefficient = 0.0, shift: Coefficient = 0.0) -> LinearMap:
-        if not kernels.applies(self.rhs, self.information):
-            return super().matrix(smoothing, shift)
-        from evinv.kernels.stencil import normal
-
-        batch, _, _, width = self.rhs.shape
-        diagonal = self.rhs.new_zeros(batch, 1, 1, width) + per_sample(shift, self.rhs) + self.pull
-        weights = (self.rhs.new_zeros(batch, 1, 1, 1) + per_sample(smoothing, self.rhs)).flatten()
-        return normal(self.information, diagonal, weights)
+        pull = self.pull if isinstance(self.pull, Tensor) else None
+        shift = each_sample(shift if pull is not None else shift + self.pull, self.rhs)
+        weights = None if _is_zero(smoothing) else each_sample(smoothing, self.rhs)
+        return Stencil(self.information, pull, shift, weights)
 
 
 class LaplacianData(DataTerm):

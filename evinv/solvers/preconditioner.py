@@ -5,9 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from evinv import kernels
-from evinv._tensors import check_shape, per_sample
-from evinv.operators.laplacian import filter_spectrum, second_difference_spectrum
+from evinv._tensors import at_least_float32, check_shape, each_sample
+from evinv.ops.spectral import precondition
 
 __all__ = ["SpectralPreconditioner"]
 
@@ -32,37 +31,18 @@ class SpectralPreconditioner(nn.Module):
         centred: bool = True,
     ) -> None:
         super().__init__()
-        along_x, along_y, smoothing, shift = (
-            per_sample(value.detach(), like) if isinstance(value, Tensor) else value
-            for value in (along_x, along_y, smoothing, shift)
-        )
-        # With T the second difference, a central difference squared is T - T^2 / 4.
-        bend = -0.25 if centred else 0.0
-        polynomials = [(weight + smoothing, weight * bend) for weight in (along_x, along_y)]
-        height, width = like.shape[-2:]
-        self.shape = like.shape
-        self.banded = None
-        if kernels.applies(like):
-            import numpy as np
+        check_shape("like", like, "B", 1, "H", "W")
+        self.shape, self.centred = like.shape, centred
+        values = (along_x, along_y, smoothing, shift)
+        is_shared = not any(isinstance(value, Tensor) and value.numel() > 1 for value in values)
+        rows = at_least_float32(like.detach()[:1] if is_shared else like.detach())
+        self.coefficients = torch.stack([each_sample(value, rows) for value in values], 1).detach()
 
-            from evinv.kernels.spectral import BandedInverse
-
-            columns = (*polynomials[0], *polynomials[1], shift)
-            rows = max(len(c) if isinstance(c, Tensor) else 1 for c in columns)
-            coefficients = np.empty((rows, 5))
-            for target, column in zip(coefficients.T, columns, strict=True):
-                target[:] = column.numpy().ravel() if isinstance(column, Tensor) else column
-            self.banded = BandedInverse((height, width), coefficients)
-            return
-        across = second_difference_spectrum(width, "neumann", like)
-        down = second_difference_spectrum(height, "neumann", like).unsqueeze(1)
-        (linear_x, square_x), (linear_y, square_y) = polynomials
-        symbol = (linear_x + square_x * across) * across + (linear_y + square_y * down) * down
-        self.gain = torch.reciprocal(symbol + shift)
-
-    def forward(self, residual: Tensor) -> Tensor:
-        if residual.shape != self.shape:
-            check_shape("residual", residual, *self.shape)
-        if self.banded is not None:
-            return self.banded(residual.float())
-        return filter_spectrum(residual, self.gain, "neumann")
+    def forward(self, residual: Tensor, start: Tensor | None = None) -> Tensor:
+        """The inverse times ``residual``, added to ``start`` if there is one."""
+        for name, image in (("residual", residual), ("start", start)):
+            if image is not None and image.shape != self.shape:
+                check_shape(name, image, *self.shape)
+        if residual.dtype != self.coefficients.dtype:
+            residual = residual.to(self.coefficients.dtype)
+        return precondition(residual, self.coefficients, start, self.centred)

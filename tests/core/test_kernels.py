@@ -1,32 +1,230 @@
-"""Each fused kernel against its plain torch twin."""
+"""Each operator's kernels against its reference, and the choice between them."""
 
-import contextlib
+import importlib.util
+import math
+import mmap
+import sys
+import warnings
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from image_checks import relative_error
 
-from evinv import Events, iwe, kernels
+from evinv import Events, EvinvWarning, iwe, kernels
+from evinv._tensors import as_tuple
 from evinv.fusion.belief import carry, outer
-from evinv.solvers import ConjugateGradient, GradientData, SpectralPreconditioner
-from evinv.solvers.admm import dual_step
+from evinv.ops import _trust, operators, smoothing
 
-shapes = given(st.integers(1, 3), st.integers(3, 12), st.integers(3, 20))
+OPERATORS = {operator.name: operator for operator in operators()}
+WITH_GRADIENTS = [name for name in OPERATORS if not name.startswith("cg_")]
+CPU = torch.device("cpu")
+TRITON_DEVICE = torch.device("cuda") if torch.cuda.is_available() else CPU
+
+sizes = st.tuples(st.integers(1, 3), st.integers(3, 12), st.integers(3, 20))
+needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
 
 
-def assert_twins(function, *inputs, gradients=True):
-    results = []
-    for context in (contextlib.nullcontext(), kernels.disabled()):
-        leaves = [value.clone().requires_grad_(gradients) for value in inputs]
-        with context:
-            value = function(*leaves)
-        probe = torch.arange(value.numel()).view_as(value).sin()
-        slopes = torch.autograd.grad((value * probe).sum(), leaves) if gradients else ()
-        results.append((value, *slopes))
-    for fused, plain in zip(*results, strict=True):
-        assert plain.abs().max() < 1e-6 or relative_error(fused, plain) < 2e-3
+def leaves(arguments, **where):
+    return [
+        v.to(**where, copy=True).requires_grad_() if isinstance(v, torch.Tensor) else v
+        for v in arguments
+    ]
+
+
+def values_and_gradients(function, *arguments, device=CPU):
+    arguments = leaves(arguments, device=device)
+    values = torch.cat([v.flatten() for v in as_tuple(function(*arguments))])
+    loss = (values * torch.arange(len(values), device=device).sin()).sum()
+    tensors = [v for v in arguments if isinstance(v, torch.Tensor)]
+    return values, *torch.autograd.grad(loss, tensors, materialize_grads=True)
+
+
+def assert_like_reference(function, *arguments, choice="", device=CPU):
+    with kernels.choose(choice):
+        fused = values_and_gradients(function, *arguments, device=device)
+    with kernels.disabled():
+        plain = values_and_gradients(function, *arguments)
+    for found, expected in zip(fused, plain, strict=True):
+        assert (found.cpu() - expected).abs().max() <= 2e-4 * expected.abs().max() + 1e-6
+
+
+@pytest.fixture
+def trusting(monkeypatch):
+    """Skips the check on first use, so that a wrong kernel cannot hide behind its fallback."""
+    monkeypatch.setattr(_trust, "is_trusted", lambda *_: True)
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+@settings(max_examples=8)
+@given(size=sizes)
+def test_numba_kernels_equal_the_reference(name, size):
+    assert _trust.deviation(OPERATORS[name], "numba", CPU, size) < 2e-5
+
+
+@needs_triton
+@pytest.mark.parametrize("name", OPERATORS)
+def test_triton_kernels_equal_the_reference(name):
+    assert _trust.deviation(OPERATORS[name], "triton", TRITON_DEVICE) < 2e-5
+
+
+@needs_triton
+def test_triton_sums_an_image_of_many_blocks(monkeypatch):
+    from evinv.kernels.gpu import cg
+
+    seen = []
+    monkeypatch.setattr(cg, "launch", lambda *arguments: seen.append(arguments))
+    cg._update(None, torch.ones(2, 600), torch.ones(2, 5))
+    (_, _, partials, _, parts, _), *_ = seen
+    assert (partials.tolist(), parts) == ([[600], [600]], 1)
+
+
+@pytest.mark.parametrize("name", WITH_GRADIENTS)
+@pytest.mark.parametrize("choice", ["", pytest.param("triton", marks=needs_triton)])
+def test_backward_rules_equal_autograd(name, choice, trusting):
+    for arguments in _trust.examples(OPERATORS[name], (1, 5, 4) if choice else (3, 6, 7)):
+        device = TRITON_DEVICE if choice else CPU
+        assert_like_reference(OPERATORS[name], *arguments, choice=choice, device=device)
+
+
+@pytest.mark.parametrize(
+    ("name", "index"), [("time_in_view", 0), ("precondition", 0), ("warp", 3), ("splat", 2)]
+)
+def test_a_lone_gradient_equals_autograd(name, index):
+    """Rules take shortcuts when only some gradients are wanted."""
+    *_, arguments = _trust.examples(OPERATORS[name])
+    before, own, after = arguments[:index], arguments[index], arguments[index + 1 :]
+    assert_like_reference(lambda v: OPERATORS[name](*before, v, *after), own)
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_registration(name):
+    *_, arguments = _trust.examples(OPERATORS[name], (2, 4, 5))
+    arguments = leaves(arguments, device=CPU) if name in WITH_GRADIENTS else arguments
+    checks = ("test_schema", "test_autograd_registration", "test_faketensor")
+    report = torch.library.opcheck(OPERATORS[name].registered, arguments, test_utils=checks)
+    assert set(report.values()) == {"SUCCESS"}
+
+
+@needs_triton
+def test_triton_on_a_ragged_batch(trusting):
+    t = torch.rand(3, 60, dtype=torch.float64)
+    valid = torch.arange(60) < torch.tensor([[60], [0], [17]])
+
+    def image(x, y, weight, flow):
+        own_t, own_valid = t.to(x.device), valid.to(x.device)
+        events = Events(own_t, x, y, own_t > 0.4, (5, 7), weight=weight, valid=own_valid)
+        return iwe.image_of_warped_events(events, flow, 0.4, -flow, scale=2)
+
+    x, y, weight = torch.rand(3, 3, 60)
+    inputs = (x * 7 - 0.5, y * 5 - 0.5, weight, 3 * torch.randn(3, 2, 5, 7))
+    assert_like_reference(image, *inputs, choice="triton", device=TRITON_DEVICE)
+
+
+@pytest.mark.parametrize("choice", ["0", "", pytest.param("triton", marks=needs_triton)])
+def test_wild_coordinates_stay_off_the_grid(choice, trusting):
+    device = TRITON_DEVICE if choice == "triton" else CPU
+    x = torch.tensor([[math.nan, math.inf, -math.inf, 1e30, -1.0, 3.0, 2.5]], device=device)
+    with kernels.choose(choice):
+        image = iwe.splat(x, torch.ones_like(x), torch.ones_like(x), (2, 3))
+        read = iwe.sample(image + 1, x[:, 1:], torch.full_like(x[:, 1:], 9))
+    assert image.flatten().tolist() == [0, 0, 0, 0, 0, 0.5]
+    assert read.flatten().tolist() == [1.5, 1, 1.5, 1, 1.5, 1.5]
+
+
+@needs_triton
+@pytest.mark.skipif(TRITON_DEVICE != CPU or sys.platform != "linux", reason="needs the interpreter")
+@pytest.mark.parametrize("name", OPERATORS)
+def test_offsets_beyond_two_to_the_31(name, monkeypatch):
+    """Only the last sample of a huge batch is run, in memory that is otherwise never touched."""
+    from triton.runtime import interpreter
+
+    operator, batch = OPERATORS[name], 2**31 // 256 + 2
+
+    def huge(tensor):
+        no_reserve = 0x4000
+        try:
+            memory = mmap.mmap(-1, batch * tensor.nbytes, mmap.MAP_PRIVATE | no_reserve)
+        except OSError:
+            pytest.skip("this system lends no address space beyond its memory")
+        whole = torch.frombuffer(memory, dtype=tensor.dtype).view(batch, *tensor.shape[1:])
+        whole[-1:] = tensor
+        return whole
+
+    launch, builder = interpreter.GridExecutor.__call__, interpreter.interpreter_builder
+
+    def launch_last(self, *arguments):
+        self.grid, skipped = (self.grid[0] // batch,), self.grid[0] // batch * (batch - 1)
+        monkeypatch.setattr(
+            builder, "set_grid_idx", lambda x, *yz: setattr(builder, "grid_idx", (x + skipped, *yz))
+        )
+        launch(self, *arguments)
+
+    def on_last(function):
+        return lambda tensor, *others, **named: huge(function(tensor[-1:], *others, **named))
+
+    *_, arguments = _trust.examples(operator, (1, 16, 16))
+    expected = as_tuple(operator.reference(*arguments))
+    outputs = tuple(huge(torch.zeros(v.shape)) for v in expected)
+    monkeypatch.setattr(operator, "outputs", lambda *_: outputs)
+    monkeypatch.setattr(interpreter.GridExecutor, "__call__", launch_last)
+    monkeypatch.setattr(interpreter.GridExecutor, "_restore_args_dev", lambda *_: None)
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.Tensor, "zero_", lambda tensor: tensor)
+        for owner, call in ((torch, "empty_like"), (torch.fft, "rfft2"), (torch.fft, "irfft2")):
+            patch.setattr(owner, call, on_last(getattr(owner, call)))
+        operator.run("triton", *(huge(v) if isinstance(v, torch.Tensor) else v for v in arguments))
+    torch.testing.assert_close(tuple(v[-1:] for v in outputs), expected, atol=1e-4, rtol=1e-4)
+
+
+@pytest.fixture
+def first_use(monkeypatch, tmp_path):
+    """Blurs with Triton selected as a new process would, and tells how often the kernel ran."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    image = torch.rand(1, 1, 4, 5, device=TRITON_DEVICE)
+
+    def run(kernel):
+        calls = []
+        monkeypatch.setattr(_trust, "_verdicts", {})
+        counted = {"triton": lambda *arguments: calls.append(kernel(*arguments))}
+        monkeypatch.setattr(smoothing.blur, "_kernels", counted)
+        with kernels.choose("triton"):
+            for _ in range(2):
+                expected = smoothing.blur.reference(image, 1.0, False)
+                torch.testing.assert_close(iwe.blur(image, 1.0), expected)
+        return len(calls)
+
+    return run
+
+
+def right(*arguments):
+    arguments[-1].copy_(smoothing.blur.reference(*arguments[:-1]))
+
+
+@needs_triton
+def test_a_kernel_is_checked_once_for_all_processes(first_use):
+    state = torch.get_rng_state()
+    assert (first_use(right), first_use(right)) == (2 + 2, 2)
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+@needs_triton
+@pytest.mark.parametrize("value", [0.0, math.nan])
+def test_a_wrong_kernel_warns_once_and_is_never_used(first_use, value):
+    for checks in (2, 0):
+        with pytest.warns(EvinvWarning, match="kernel of blur cannot be used.*off by") as caught:
+            assert first_use(lambda *arguments: arguments[-1].fill_(value)) == checks
+        assert len(caught) == 1
+
+
+@needs_triton
+def test_missing_triton_warns_and_is_not_remembered(first_use, monkeypatch):
+    with monkeypatch.context() as patch, pytest.warns(EvinvWarning, match="import of triton"):  # noqa: PT031
+        patch.setitem(sys.modules, "triton", None)
+        assert first_use(right) == 0
+    with warnings.catch_warnings(action="error"):
+        assert first_use(right) == 4
 
 
 def test_kernels_serve_real_float32_tensors_only():
@@ -37,70 +235,12 @@ def test_kernels_serve_real_float32_tensors_only():
         assert not kernels.applies(torch.zeros(1))
 
 
-@shapes
-def test_normal_operator(batch, height, width):
-    def product(image, information, pull, smoothing, shift):
-        data = GradientData(information, information[:, :2]).pulled(pull)
-        return data.matrix(smoothing, shift)(image)
-
-    image, pull = torch.randn(2, batch, 1, height, width)
-    assert_twins(product, image, torch.randn(batch, 3, height, width), pull, *torch.rand(2, batch))
-
-
-@pytest.mark.parametrize("centred", [True, False])
-@shapes
-def test_preconditioner(centred, batch, height, width):
-    along_x, along_y = torch.rand(2, batch)
-    assert_twins(
-        lambda image: SpectralPreconditioner(image, along_x, along_y, 0.05, 1e-3, centred)(image),
-        torch.randn(batch, 1, height, width),
-    )
-
-
-@pytest.mark.parametrize("lift", [0.0, 0.5])
-@shapes
-def test_admm_step(lift, batch, height, width):
-    assert_twins(
-        lambda *tensors: torch.cat(dual_step(*tensors, 0.3, lift), 1),
-        torch.randn(batch, 1, height, width),
-        torch.randn(batch, 3, height, width),
-        1 + torch.rand(batch),
-    )
-
-
-@shapes
-def test_carry(batch, height, width):
+@given(sizes)
+def test_carry(size):
+    batch, height, width = size
     heading, evidence, displacement = torch.randn(3, batch, 2, height, width)
     belief = torch.cat([outer(heading, heading), evidence], 1)
-    variance = torch.rand(batch, 1, height, width)
-    assert_twins(carry, belief, 3 * displacement, variance, gradients=False)
-
-
-@shapes
-def test_time_in_view(batch, height, width):
-    flow, limits = 9 * torch.randn(batch, 2, height, width), torch.rand(2, batch) - 0.1
-    assert_twins(iwe.time_in_view, flow, *limits, gradients=False)
-
-
-@shapes
-def test_conjugate_gradient_steps(batch, height, width):
-    def solve(diagonal, rhs):
-        return ConjugateGradient(iterations=3)(diagonal.mul, rhs.mT).value
-
-    assert_twins(solve, 1 + 9 * torch.rand(batch, height, width), torch.randn(batch, width, height))
-
-
-@pytest.mark.parametrize("accelerating", [False, True])
-@shapes
-def test_image_of_warped_events(accelerating, batch, height, width):
-    t = torch.rand(batch, 60, dtype=torch.float64)
-
-    def image(x, y, weight, flow, t_ref):
-        events = Events(t, x, y, t > 0.4, (height, width), weight=weight, valid=t < 0.9)
-        return iwe.image_of_warped_events(
-            events, flow, t_ref, -flow if accelerating else None, scale=2
-        )
-
-    x, y, weight = torch.rand(3, batch, 60)
-    inputs = (x * width - 0.5, y * height - 0.5, weight, 3 * torch.randn(batch, 2, height, width))
-    assert_twins(image, *inputs, torch.rand(batch))
+    inputs = (belief, 3 * displacement, torch.rand(batch, 1, height, width))
+    with kernels.disabled():
+        plain = carry(*inputs)
+    assert plain.abs().max() < 1e-6 or relative_error(carry(*inputs), plain) < 2e-3

@@ -13,7 +13,6 @@ from evinv.settings import BAYER_PATTERNS, PRIORS
 from evinv.simulate import Sensor, example
 from evinv.solvers import ADMM, ConjugateGradient
 
-ROUGH_PRIORS = ("tikhonov", "cnn")  # Their float32 solves stop at 8-bit accuracy.
 WEIGHTS = {"none": 1e-4, "tikhonov": 0.02, "tv": 0.005, "beltrami": 0.006, "cnn": 1.0}
 
 
@@ -109,7 +108,7 @@ def test_float32_gradients_match_the_checked_ones(tiny, prior):
         image, inputs = differentiable(*tiny, prior, dtype)
         gradients.append(torch.autograd.grad(image(*inputs).square().sum(), inputs))
     for single, double in zip(*gradients, strict=True):
-        assert relative_error(single, double) < (0.1 if prior in ROUGH_PRIORS else 0.02)
+        assert relative_error(single, double) < 0.01
 
 
 def test_gradients_reach_a_network_upstream_of_the_flow(tiny):

@@ -1,0 +1,20 @@
+"""The hot operations, each registered with ``torch.library`` as ``evinv::<name>``.
+
+A file here holds an operator's definition in plain torch and its backward rule. Its kernels are
+the functions of the same name in the files of the same name in ``kernels/`` and ``kernels/gpu/``.
+Operators check no shapes and convert no dtypes: the public functions that call them do.
+"""
+
+import pkgutil
+from importlib import import_module
+
+from evinv.ops._operator import REGISTRY, Operator
+
+__all__: list[str] = []
+
+
+def operators() -> list[Operator]:
+    """Every operator of this package."""
+    for module in pkgutil.iter_modules(__path__):
+        import_module(f"{__name__}.{module.name}")
+    return sorted(REGISTRY, key=lambda operator: operator.name)

@@ -1,0 +1,94 @@
+"""Run by ``test_device.py`` in a process of its own, since the stand-in device cannot be undone."""
+
+import pytest
+import strict_device
+import torch
+from image_checks import relative_error
+
+from evinv import Events, InputError, LaplacianReconstructor, Reconstructor, kernels
+from evinv.ops import _trust
+from evinv.priors import Tikhonov, TotalVariation
+from evinv.simulate import example
+from evinv.solvers import ADMM, ConjugateGradient
+
+DEVICE = strict_device.NAME
+
+
+@pytest.fixture(scope="module")
+def scene():
+    simulation = example("rotation", size=(12, 16), speed=30)
+    return simulation.events, simulation.flow() + 15
+
+
+@pytest.fixture
+def deterministic():
+    """The stand-in then refuses the backward passes that CUDA cannot repeat."""
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+def train_step(model, events, flow, device):
+    flow = flow.to(device, copy=True).requires_grad_()
+    image = model.to(device)(events.to(device), flow).image
+    image.square().sum().backward()
+    return image.cpu(), flow.grad.cpu()
+
+
+@pytest.mark.parametrize("prior", ["tikhonov", "tv", "cnn"])
+def test_plain_torch_repeats_and_equals_the_cpu(scene, prior, deterministic):
+    expected = train_step(Reconstructor(prior), *scene, "cpu")
+    found = train_step(Reconstructor(prior), *scene, DEVICE)
+    assert max(map(relative_error, found, expected)) < 0.01
+
+
+def test_the_laplacian_network_repeats(scene, deterministic):
+    def gradient(device):
+        events = scene[0].to(device)
+        weight = torch.ones_like(events.x, requires_grad=True)
+        model = LaplacianReconstructor("none").to(device)
+        model(events.replace(weight=weight)).image.std().backward()
+        return weight.grad.cpu()
+
+    assert relative_error(gradient(DEVICE), gradient("cpu")) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("prior", "launches_per_step"),
+    [
+        (lambda steps: TotalVariation(solver=ADMM(steps)), 7),
+        (lambda steps: Tikhonov(solver=ConjugateGradient(iterations=steps)), 6),
+    ],
+)
+def test_triton_equals_the_cpu_in_few_launches(scene, prior, launches_per_step, monkeypatch):
+    monkeypatch.setattr(_trust, "is_trusted", lambda *_: True)
+    events, flow = (value.to(DEVICE) for value in scene)
+    models = [Reconstructor(prior(steps), validate=False) for steps in (1, 2)]
+    expected, counts = train_step(models[1], *scene, "cpu"), []
+    with kernels.choose("triton"), torch.autograd.set_multithreading_enabled(False):
+        assert max(map(relative_error, train_step(models[1], *scene, DEVICE), expected)) < 1e-3
+        for model in models:
+            with strict_device.watch() as seen:
+                model(events, flow)
+            counts.append(seen.launches)
+            assert not seen.sites
+    assert counts[1] - counts[0] == launches_per_step
+    assert counts[0] < 140
+
+
+def test_tf32_does_not_show(scene):
+    model, images = Reconstructor("cnn").to(DEVICE), []
+    for rounded in ((), ("conv", "matmul")):
+        with strict_device.watch(tf32=rounded), torch.no_grad():
+            images.append(model(*(value.to(DEVICE) for value in scene)).image.cpu())
+    assert 0 < (images[0] - images[1]).abs().max() < 1 / 255
+
+
+def test_events_on_a_device_are_checked_in_one_read(scene):
+    columns = [getattr(scene[0], name).to(DEVICE) for name in "txyp"]
+    with pytest.raises(InputError, match="outside a sensor"):
+        Events(*columns, (16, 12))
+    for validate in (True, False):
+        with strict_device.watch() as seen:
+            Events(*columns, (12, 16), validate=validate)
+        assert seen.reads == validate
