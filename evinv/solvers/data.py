@@ -9,7 +9,15 @@ from typing import Self
 
 from torch import Tensor
 
-from evinv._tensors import alike, at_least_float32, check_shape, dot, each_sample, per_sample
+from evinv._tensors import (
+    alike,
+    at_least_float32,
+    check_shape,
+    dot,
+    each_sample,
+    one_thread,
+    per_sample,
+)
 from evinv.operators import Laplacian, LinearOperator
 from evinv.operators.gradient import (
     centred_gradient_adjoint,
@@ -131,11 +139,12 @@ class DataTerm(ABC):
         callback: Callable[[Tensor], None] | None = None,
     ) -> LinearSolve:
         """Minimise the cost plus ``smoothing/2 |grad l|^2 + shift/2 |l - centre|^2``."""
-        shift = per_sample(shift, self.rhs)
-        rhs = self.rhs if centre is None else self.rhs + shift * centre
-        pull = self.pull.mean((1, 2, 3), True) if isinstance(self.pull, Tensor) else self.pull
-        preconditioner = self._inverse(smoothing, pull + shift + _SHIFT_FLOOR, None)
-        return solver(self.matrix(smoothing, shift), rhs, preconditioner, initial, callback)
+        with one_thread(self.rhs):
+            shift = per_sample(shift, self.rhs)
+            rhs = self.rhs if centre is None else self.rhs + shift * centre
+            pull = self.pull.mean((1, 2, 3), True) if isinstance(self.pull, Tensor) else self.pull
+            preconditioner = self._inverse(smoothing, pull + shift + _SHIFT_FLOOR, None)
+            return solver(self.matrix(smoothing, shift), rhs, preconditioner, initial, callback)
 
 
 class LeastSquares(DataTerm):
