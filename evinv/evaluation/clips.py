@@ -18,7 +18,8 @@ from torch.nn.functional import interpolate
 from evinv.camera import Camera
 from evinv.errors import InputError
 from evinv.io import Recording
-from evinv.io.decoding import read_calibration, side_numbers, side_rows
+from evinv.io.calibration import read_calibration
+from evinv.io.side_tables import side_numbers, side_rows
 
 __all__ = ["Clip"]
 
