@@ -20,10 +20,10 @@ from evinv.kernels._jit import kernel
 def _fold(image: np.ndarray, out: np.ndarray) -> None:
     height, width = image.shape
     for i in range(height):
-        for j in range((width + 1) // 2):
-            out[i, j] = image[i, np.uintp(2 * j)]
+        out[i, width // 2] = image[i, width - 1]  # Stands only if the width is odd.
         for j in range(width // 2):
-            out[i, np.uintp(width - 1 - j)] = image[i, np.uintp(2 * j + 1)]
+            even, odd = image[i, np.uintp(2 * j)], image[i, np.uintp(2 * j + 1)]
+            out[i, j], out[i, np.uintp(width - 1 - j)] = even, odd
 
 
 @kernel
@@ -71,21 +71,27 @@ def _factor(bands: np.ndarray, modes: np.ndarray, work: np.ndarray, out: np.ndar
 
 
 @kernel
-def _solve(modes: np.ndarray, factors: np.ndarray, far: np.ndarray) -> None:
-    """Forward and back substitution in place."""
+def _solve(modes: np.ndarray, factors: np.ndarray, far: np.ndarray, recent: np.ndarray) -> None:
+    """Forward and back substitution in place.
+
+    The last two rows are carried in ``recent``, zero at first. Read from ``modes``, they would
+    seem to overlap the row that is written, and the loops would not be vectorised.
+    """
     height, count = modes.shape
-    # Rows wrap around. Beyond the ends the weights are zero, so any finite row will do.
+    # Rows wrap around. Beyond the ends the carried rows are zero, so any finite factor will do.
     for i in range(height):
-        row, row_1, row_2 = modes[i], modes[i - 1], modes[(i - 2) % height]
-        near, inverse_2, second = factors[i, 1], factors[(i - 2) % height, 0], far[i]
+        second, earlier = far[i], np.uintp((i - 2) % height)
         for k in range(count):
-            row[k] -= near[k] * row_1[k] + second * inverse_2[k] * row_2[k]
-    for i in range(height - 1, -1, -1):
-        below, further = (i + 1) % height, (i + 2) % height
-        row, row_1, row_2 = modes[i], modes[below], modes[further]
-        inverse, near, second = factors[i, 0], factors[below, 1], far[further]
+            last, before = recent[0, k], recent[1, k]
+            value = modes[i, k] - factors[i, 1, k] * last - second * factors[earlier, 0, k] * before
+            modes[i, k], recent[0, k], recent[1, k] = value, value, last
+    for step in range(height):
+        i = np.uintp(height - 1 - step)
+        second, below = far[(height + 1 - step) % height], np.uintp((height - step) % height)
         for k in range(count):
-            row[k] = inverse[k] * (row[k] - second * row_2[k]) - near[k] * row_1[k]
+            last, before = recent[2, k], recent[3, k]
+            value = factors[i, 0, k] * (modes[i, k] - second * before) - factors[below, 1, k] * last
+            modes[i, k], recent[2, k], recent[3, k] = value, value, last
 
 
 @functools.lru_cache(maxsize=8)
@@ -135,7 +141,7 @@ def precondition(
         spectrum = torch.fft.rfft(torch.from_numpy(rows))
         modes = spectrum.numpy().view(np.float32)
         _turn(modes, phases[0])
-        _solve(modes, factors[own], far[own])
+        _solve(modes, factors[own], far[own], np.zeros((4, modes.shape[1]), np.float32))
         _turn(modes, phases[1])
         _unfold(torch.fft.irfft(spectrum, width, norm="forward").numpy(), rows)
         if start is not None:
