@@ -32,9 +32,9 @@ __all__ = ["ConjugateGradient", "LinearSolve", "Status"]
 _BLIND_ITERATIONS = 30
 # Asking a GPU whether it is done stalls it, so ask only now and then. Warm starts end early.
 _DEVICE_CHECK_INTERVAL, _FIRST_DEVICE_CHECK = 4, 2
-# A rough solve's tolerances: for an 8-bit image, for one that is differentiated, and for its
-# derivative. The second is the tightest, since it decides which pixels the display clips.
-_FOR_IMAGE, _FOR_LEARNING, _FOR_DERIVATIVE = 2e-3, 3e-5, 3e-4
+# Float32 tolerances, full and then rough: for an image, for one that is differentiated, and for
+# its derivative. The second is the tightest, since it decides which pixels the display clips.
+_FOR_IMAGE, _FOR_LEARNING, _FOR_DERIVATIVE = (1e-5, 2e-3), (1e-7, 3e-5), (1e-7, 3e-4)
 
 
 class Status(enum.IntEnum):
@@ -104,7 +104,7 @@ class ConjugateGradient(nn.Module):
 
     Args:
         tolerance: The relative residual at which a sample stops. By default 1e-12 in float64,
-            and 1e-5 in float32.
+            and in float32 1e-5, or 1e-7 if gradients are wanted.
         max_iterations: When to give up.
         iterations: Run exactly this many and never wait for the device. Samples that converge
             sooner stand still.
@@ -171,12 +171,12 @@ class ConjugateGradient(nn.Module):
 
             return replace(solve, value=differentiable(solve.value, matrix, rhs, solve_again))
 
-    def _tolerance(self, dtype: torch.dtype, rough: float) -> float:
+    def _tolerance(self, dtype: torch.dtype, defaults: tuple[float, float]) -> float:
         if self.tolerance is not None:
             return max(self.tolerance, torch.finfo(dtype).eps ** 2)
         if dtype == torch.float64:
             return 1e-12
-        return rough if self.rough else 1e-5
+        return defaults[1] if self.rough else defaults[0]
 
     def _iterate(
         self,

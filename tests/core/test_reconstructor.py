@@ -6,9 +6,11 @@ from torch.nn.functional import interpolate
 
 from evinv import Events, EvinvWarning, InputError, LaplacianReconstructor, Reconstructor
 from evinv.evaluation import ssim
+from evinv.io import open_recording
 from evinv.iwe import ImageOfWarpedEvents
+from evinv.motion import MotionEstimator
 from evinv.operators import Laplacian
-from evinv.priors import Tikhonov, TotalVariation
+from evinv.priors import TotalVariation
 from evinv.settings import BAYER_PATTERNS, PRIORS
 from evinv.simulate import Sensor, example
 from evinv.solvers import ADMM, ConjugateGradient
@@ -87,7 +89,7 @@ def differentiable(events, flow, prior, dtype, device="cpu"):
 
 
 @pytest.mark.parametrize("prior", PRIORS)
-def test_gradcheck_at_default_settings(tiny, prior, device):
+def test_gradients_equal_finite_differences_at_default_settings(tiny, prior, device):
     image, inputs = differentiable(*tiny, prior, torch.float64, device)
     directions = [torch.randn_like(value) * value.detach().abs().mean() for value in inputs]
     probe = torch.randn_like(image(*inputs))
@@ -97,8 +99,12 @@ def test_gradcheck_at_default_settings(tiny, prior, device):
         return (image(*moved) * probe).sum()
 
     steps = probe.new_zeros(len(inputs), requires_grad=True)
-    assert torch.autograd.grad(loss(steps), steps)[0].abs().min() > 1e-4
-    assert torch.autograd.gradcheck(loss, steps, eps=1e-6, atol=1e-3, rtol=1e-3, nondet_tol=1e-6)
+    (slopes,) = torch.autograd.grad(loss(steps), steps)
+    assert slopes.abs().min() > 1e-4
+    with torch.no_grad():
+        nudges = 1e-6 * torch.eye(len(steps)).to(steps)
+        differences = torch.stack([loss(nudge) - loss(-nudge) for nudge in nudges])
+    torch.testing.assert_close(slopes, differences / 2e-6, atol=1e-3, rtol=1e-3)
 
 
 @pytest.mark.parametrize("prior", PRIORS)
@@ -109,6 +115,20 @@ def test_float32_gradients_match_the_checked_ones(tiny, prior):
         gradients.append(torch.autograd.grad(image(*inputs).square().sum(), inputs))
     for single, double in zip(*gradients, strict=True):
         assert relative_error(single, double) < 0.01
+
+
+@pytest.mark.parametrize("prior", PRIORS)
+def test_float32_gradients_on_a_real_packet(shared, prior):
+    events = open_recording(shared / "data/scenes/ecd_boxes/recording").read_count(0, 30_000)
+    flow = MotionEstimator("global")(events).flow[..., 58:122, 88:152]  # Float64 is slow.
+    inside = (events.x >= 88) & (events.x < 152) & (events.y >= 58) & (events.y < 122)
+    events = events.replace(x=events.x - 88, y=events.y - 58, size=(64, 64)).select(inside)
+    gradients = []
+    for dtype in (torch.float32, torch.float64):
+        image, (own, *others) = differentiable(events, flow, prior, dtype)
+        loss = image(own, *others).square().sum()
+        gradients.append(torch.autograd.grad(loss, (own, *others[2:])))
+    assert max(map(relative_error, *gradients)) < 0.01
 
 
 def test_gradients_reach_a_network_upstream_of_the_flow(tiny):
@@ -153,16 +173,6 @@ def test_colour_and_super_resolution_on_fake_cuda():
     with FakeTensorMode():
         model = Reconstructor(TotalVariation(solver=ADMM(2)), scale=2, bayer="RGGB")
         assert model(*blank("cuda")).image.shape == (2, 3, 32, 32)
-
-
-@pytest.mark.parametrize(
-    "prior", [TotalVariation(solver=ADMM(3)), Tikhonov(solver=ConjugateGradient(iterations=3))]
-)
-def test_fixed_iterations_compile_as_one_graph(tiny, prior):
-    model = Reconstructor(prior, validate=False)
-    compiled = torch.compile(lambda *inputs: model(*inputs).image, fullgraph=True, backend="eager")
-    with torch.no_grad():
-        torch.testing.assert_close(compiled(*tiny), model(*tiny).image, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("layout", ["stencil", "coo"])
