@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import gc
 import math
 import os
+import subprocess
+import sys
 import time
 import tracemalloc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
@@ -92,6 +95,31 @@ def peak_bytes(call: Callable[[], object], device: torch.device) -> int:
     events = (e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]")
     changes = (event.nbytes() for event in sorted(events, key=lambda event: event.start_ns()))
     return max(accumulate(changes, initial=0)) + outside_torch
+
+
+def kept_bytes(call: Callable[[], object]) -> int:
+    """The memory of the tensors that a call saves for its backward pass, each counted once."""
+    storages = {}
+
+    def note(tensor: torch.Tensor) -> torch.Tensor:
+        storage = tensor.untyped_storage()
+        storages[storage.data_ptr()] = storage  # Held, so that no other takes its address.
+        return tensor.detach()
+
+    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(note, lambda kept: kept):
+        call()
+    return sum(storage.nbytes() for storage in storages.values())
+
+
+@contextlib.contextmanager
+def busy_core() -> Iterator[None]:
+    """Another process spins within this context, and ends with this one at the latest."""
+    program = f"import os\nwhile os.getppid() == {os.getpid()}: sum(range(100_000))"
+    with subprocess.Popen([sys.executable, "-c", program]) as process:
+        try:
+            yield
+        finally:
+            process.kill()
 
 
 class _Launches(TorchDispatchMode):

@@ -6,7 +6,8 @@ evinv's time includes warping the events and building its operator. The networks
 published widths and random weights, and get a ready voxel grid. One DRUNet pass is timed in each
 round and counted 16 times. PyLops's TV objective is the lower of two runs: the timed one, which is
 anisotropic as in the paper, and one that is changed to minimise exactly evinv's.
-Video includes reading, noise filtering and motion estimation.
+Video includes reading, noise filtering and motion estimation. What is kept for backward is every
+tensor that a whole call saves, which is the same behind CPU and GPU kernels.
 """
 
 from __future__ import annotations
@@ -14,6 +15,8 @@ from __future__ import annotations
 import argparse
 import os
 import statistics
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -21,7 +24,15 @@ from functools import cached_property, partial
 from pathlib import Path
 
 import torch
-from _meters import Job, interleave, launches_and_synchronisations, peak_bytes, seconds
+from _meters import (
+    Job,
+    busy_core,
+    interleave,
+    kept_bytes,
+    launches_and_synchronisations,
+    peak_bytes,
+    seconds,
+)
 from _workloads import EVENTS, Packet, load_packet, load_video
 from threadpoolctl import ThreadpoolController
 
@@ -37,9 +48,16 @@ from evinv.settings import Settings
 from evinv.solvers import ConjugateGradient
 
 GROUPS = ("tikhonov", "tv", "cnn", "video", "fast", "backward", "size", "events", "batch")
-EXTRAS = ("launches", "bandwidth")
+EXTRAS = ("kept", "busy", "first", "launches", "bandwidth")
 PRIORS = ("tikhonov", "tv", "cnn")
 LARGE, BATCH, DRUNET_PASSES = (720, 1280), 32, 16
+FIRST_CALL = """
+import sys, time, torch, evinv
+events, flow = torch.load(sys.argv[1], map_location=sys.argv[2])
+start = time.perf_counter()
+evinv.Reconstructor("tv")(events, flow).image.cpu()
+print(time.perf_counter() - start)
+"""
 
 
 @dataclass(frozen=True)
@@ -74,7 +92,7 @@ class Bench:
 
     def rows(self, group: str) -> Iterator[Row]:
         if group in ("tikhonov", "tv"):
-            yield Row(self.single(group), self.pylops(group), {"tikhonov": 30, "tv": 60}[group])
+            yield Row(self.single(group), self.pylops(group), {"tikhonov": 40, "tv": 150}[group])
         elif group == "cnn":
             image = torch.rand(1, 1, *self.packet.events.size, device=self.device)
             denoise = partial(DRUNet().to(self.device), image, 0.05)
@@ -170,8 +188,41 @@ class Bench:
             few = self.add(stage, partial(call, self.packet))
             yield Row(self.add(f"{stage}, 10x the events", partial(call, many)), few, 11, False)
 
+    def kept(self) -> Table:
+        flow, rows = self.packet.flow.clone().requires_grad_(), []
+        for prior in self.options.priors:
+            call = self.reconstruction(prior, Packet(self.packet.events, flow))
+            rows.append([prior, f"{kept_bytes(call) / flow[0, 0].numel():.0f}"])
+        return table("Memory kept for backward", ["prior", "bytes a pixel"], rows)
+
+    def busy(self) -> Table:
+        """As beside a ``DataLoader`` worker: all threads and a busy process, against one alone."""
+        jobs = {p: Job(self.reconstruction(p, self.packet)) for p in self.options.priors}
+        torch.set_num_threads(1)
+        alone = interleave(jobs, self.options.repeats, self.device)
+        torch.set_num_threads(self.options.threads)
+        with busy_core():
+            beside = interleave(jobs, self.options.repeats, self.device)
+        rows = []
+        for name in jobs:
+            one, all_ = (1000 * statistics.median(times[name]) for times in (alone, beside))
+            rows.append([name, f"{one:.1f}", f"{all_:.1f}", f"{all_ / one:.2f}x"])
+        header = ["prior", "ms, one thread alone", f"ms, {self.options.threads} beside it", "ratio"]
+        return table("Beside one busy core", header, rows)
+
+    def first(self) -> Table:
+        """The first call of two new processes. The first of them finds every cache empty."""
+        stored = self.scratch / "packet.pt"
+        torch.save((self.source.events, self.source.flow), stored)
+        caches = ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "TRITON_CACHE_DIR")
+        environment = os.environ | {name: str(self.scratch / name) for name in caches}
+        command = [sys.executable, "-c", FIRST_CALL, str(stored), str(self.device)]
+        cold, warm = (float(subprocess.check_output(command, env=environment)) for _ in range(2))
+        row = ["tv", *(f"{value:.1f}" for value in (cold, warm, cold - warm))]
+        return table("A process's first call, in s", ["prior", "first run", "later", "more"], [row])
+
     def launches(self) -> Table:
-        """Counted on plain torch, which is what a GPU runs."""
+        """Counted on plain torch. ``launches.py`` counts with the GPU's kernels."""
         calls: dict[str, Callable[[evinv.Events, torch.Tensor], object]] = {}
         for prior in self.options.priors:
             calls[prior] = evinv.Reconstructor(prior).to(self.device)

@@ -40,6 +40,11 @@ def test_peak_memory_covers_torch_and_numpy(script):
     assert peak == pytest.approx(6e6, rel=0.05)
 
 
+def test_what_backward_keeps_is_counted_once(script):
+    values = torch.ones(1000, requires_grad=True)
+    assert script("_meters").kept_bytes(lambda: (values * values).exp()) == 2 * values.nbytes
+
+
 @pytest.mark.parametrize(
     ("method", "prior", "tolerance"),
     [
