@@ -1,5 +1,6 @@
 """Brightness images from event cameras, as a differentiable linear inverse problem."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -72,3 +73,8 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
+
+
+# torch.load takes events and results only once their classes are defined.
+if "torch" in sys.modules:
+    import_module("evinv.pipelines")

@@ -16,6 +16,7 @@ from evinv._tensors import (
     each_sample,
     full_precision,
     squared_length,
+    wants_gradient,
 )
 from evinv.errors import InputError
 from evinv.events import Events
@@ -91,6 +92,14 @@ def to_fine_grid(coordinate: Tensor, scale: int) -> Tensor:
     return coordinate if scale == 1 else coordinate * scale + (scale - 1) / 2
 
 
+def _since(t: Tensor, origin: Tensor, dtype: torch.dtype) -> Tensor:
+    """``t - origin``, taken in float64. The origin's gradient is summed in ``dtype``."""
+    if not wants_gradient(origin):
+        return (t - origin).to(dtype)
+    fixed = origin.detach()
+    return (t - fixed).to(dtype) + (fixed - origin).to(dtype)
+
+
 def warp_events(
     events: Events,
     flow: Tensor,
@@ -115,7 +124,7 @@ def warp_events(
         check_shape("acceleration", acceleration, *flow.shape)
         acceleration = acceleration.to(flow.dtype)
     with full_precision(flow):
-        elapsed = (events.t - events.reference_time(t_ref).unsqueeze(1)).to(flow.dtype)
+        elapsed = _since(events.t, events.reference_time(t_ref).unsqueeze(1), flow.dtype)
         if events.valid is not None:
             elapsed = torch.where(events.valid, elapsed, 0)
         return warping.warp(x, y, elapsed, flow, acceleration)

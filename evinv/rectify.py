@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from torch import Tensor, nn
 
-from evinv._tensors import check_shape, pixel_grid
+from evinv._tensors import at_least_float32, check_shape, pixel_grid
 from evinv.camera import Camera
+from evinv.iwe import sample
 
 __all__ = ["Rectify", "rectify"]
 
@@ -17,13 +18,12 @@ def rectify(image: Tensor, camera: Camera, target: Camera | None = None) -> Tens
         camera: The lens, on the image's own grid.
         target: The output's intrinsics; by default those of ``camera`` without distortion.
     """
-    from kornia.geometry.transform import remap
-
     check_shape("image", image, "B", "C", "H", "W")
     target = target or Camera(camera.fx, camera.fy, camera.cx, camera.cy)
-    x, y = pixel_grid((image.shape[2], image.shape[3]), image).unbind(1)
-    source_x, source_y = camera.project(*target.unproject(x, y))
-    return remap(image, source_x, source_y, padding_mode="border", align_corners=True)
+    field = at_least_float32(image)
+    x, y = pixel_grid((image.shape[2], image.shape[3]), field).flatten(2).unbind(1)
+    sources = (v.expand(image.shape[0], -1) for v in camera.project(*target.unproject(x, y)))
+    return sample(field, *sources).view(image.shape).to(image.dtype)
 
 
 class Rectify(nn.Module):

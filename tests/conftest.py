@@ -30,6 +30,25 @@ def _seed():
     torch.manual_seed(0)
 
 
+@pytest.fixture(scope="session")
+def quick_interpreter():
+    """Triton's interpreter patches its language again at each call of a device function.
+
+    That is most of its time, and evinv's functions share the language of the running kernel.
+    """
+    function = pytest.importorskip("triton.runtime.interpreter").InterpretedFunction
+    patching = function.__call__
+
+    def call(self, *arguments, **named):
+        if self.fn.__module__.startswith("evinv."):
+            return self.rewrite()(*arguments, **named)
+        return patching(self, *arguments, **named)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(function, "__call__", call)
+        yield
+
+
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
 def device(request):
     return torch.device(request.param)

@@ -5,13 +5,16 @@ import strict_device
 import torch
 from image_checks import relative_error
 
-from evinv import Events, InputError, LaplacianReconstructor, Reconstructor, kernels
+from evinv import Camera, Events, InputError, LaplacianReconstructor, Reconstructor, kernels
 from evinv.ops import _trust
 from evinv.priors import Tikhonov, TotalVariation
+from evinv.rectify import rectify
 from evinv.simulate import example
 from evinv.solvers import ADMM, ConjugateGradient
 
 DEVICE = strict_device.NAME
+
+pytestmark = pytest.mark.usefixtures("quick_interpreter")
 
 
 @pytest.fixture(scope="module")
@@ -35,11 +38,26 @@ def train_step(model, events, flow, device):
     return image.cpu(), flow.grad.cpu()
 
 
+@pytest.fixture
+def in_float64(monkeypatch):
+    """The launches that touch float64 for each event or pixel, and not just for each packet."""
+    count, names = strict_device._count, []
+
+    def note(name, tensors):
+        if any(v.dtype == torch.float64 and v.numel() > 16 for v in tensors):
+            names.append(name)
+        count(name, tensors)
+
+    monkeypatch.setattr(strict_device, "_count", note)
+    return names
+
+
 @pytest.mark.parametrize("prior", ["tikhonov", "tv", "cnn"])
-def test_plain_torch_repeats_and_equals_the_cpu(scene, prior, deterministic):
-    expected = train_step(Reconstructor(prior), *scene, "cpu")
-    found = train_step(Reconstructor(prior), *scene, DEVICE)
+def test_plain_torch_repeats_and_equals_the_cpu(scene, prior, deterministic, in_float64):
+    model = Reconstructor(TotalVariation(solver=ADMM(12)) if prior == "tv" else prior)
+    expected, found = (train_step(model, *scene, device) for device in ("cpu", DEVICE))
     assert max(map(relative_error, found, expected)) < 0.01
+    assert in_float64 == ["sub", "copy_"]  # The events' times are made relative, and rounded.
 
 
 def test_the_laplacian_network_repeats(scene, deterministic):
@@ -51,6 +69,16 @@ def test_the_laplacian_network_repeats(scene, deterministic):
         return weight.grad.cpu()
 
     assert relative_error(gradient(DEVICE), gradient("cpu")) < 1e-3
+
+
+def test_rectification_repeats(deterministic):
+    image, lens = torch.rand(2, 3, 12, 16), Camera(14, 14, 8, 6, k1=-0.3)
+
+    def gradient(device):
+        own = image.to(device, copy=True).requires_grad_()
+        return torch.autograd.grad(rectify(own, lens).square().sum(), own)[0].cpu()
+
+    assert relative_error(gradient(DEVICE), gradient("cpu")) < 1e-4
 
 
 @pytest.mark.parametrize(

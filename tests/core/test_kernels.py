@@ -1,6 +1,5 @@
 """Each operator's kernels against its reference, and the choice between them."""
 
-import importlib.util
 import math
 import mmap
 import sys
@@ -23,7 +22,7 @@ CPU = torch.device("cpu")
 TRITON_DEVICE = torch.device("cuda") if torch.cuda.is_available() else CPU
 
 sizes = st.tuples(st.integers(1, 3), st.integers(3, 12), st.integers(3, 20))
-needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
+needs_triton = pytest.mark.usefixtures("quick_interpreter")
 
 
 def leaves(arguments, **where):
@@ -48,6 +47,13 @@ def assert_like_reference(function, *arguments, choice="", device=CPU):
         plain = values_and_gradients(function, *arguments)
     for found, expected in zip(fused, plain, strict=True):
         assert (found.cpu() - expected).abs().max() <= 2e-4 * expected.abs().max() + 1e-6
+
+
+@pytest.fixture
+def choice(request):
+    if request.param == "triton":
+        request.getfixturevalue("quick_interpreter")
+    return request.param
 
 
 @pytest.fixture
@@ -81,7 +87,7 @@ def test_triton_sums_an_image_of_many_blocks(monkeypatch):
 
 
 @pytest.mark.parametrize("name", WITH_GRADIENTS)
-@pytest.mark.parametrize("choice", ["", pytest.param("triton", marks=needs_triton)])
+@pytest.mark.parametrize("choice", ["", "triton"], indirect=True)
 def test_backward_rules_equal_autograd(name, choice, trusting):
     for arguments in _trust.examples(OPERATORS[name], (1, 5, 4) if choice else (3, 6, 7)):
         device = TRITON_DEVICE if choice else CPU
@@ -99,10 +105,17 @@ def test_a_lone_gradient_equals_autograd(name, index):
 
 
 @pytest.mark.parametrize("name", OPERATORS)
-def test_registration(name):
+@pytest.mark.parametrize(
+    "checks",
+    [
+        ("test_schema", "test_autograd_registration", "test_faketensor"),
+        pytest.param(("test_aot_dispatch_dynamic",), marks=pytest.mark.compiler),
+    ],
+    ids=["eager", "traced"],
+)
+def test_registration(name, checks):
     *_, arguments = _trust.examples(OPERATORS[name], (2, 4, 5))
     arguments = leaves(arguments, device=CPU) if name in WITH_GRADIENTS else arguments
-    checks = ("test_schema", "test_autograd_registration", "test_faketensor")
     report = torch.library.opcheck(OPERATORS[name].registered, arguments, test_utils=checks)
     assert set(report.values()) == {"SUCCESS"}
 
@@ -122,7 +135,7 @@ def test_triton_on_a_ragged_batch(trusting):
     assert_like_reference(image, *inputs, choice="triton", device=TRITON_DEVICE)
 
 
-@pytest.mark.parametrize("choice", ["0", "", pytest.param("triton", marks=needs_triton)])
+@pytest.mark.parametrize("choice", ["0", "", "triton"], indirect=True)
 def test_wild_coordinates_stay_off_the_grid(choice, trusting):
     device = TRITON_DEVICE if choice == "triton" else CPU
     x = torch.tensor([[math.nan, math.inf, -math.inf, 1e30, -1.0, 3.0, 2.5]], device=device)

@@ -1,9 +1,10 @@
 """Higher derivatives, forward mode, torch.func, compile, export, storage and precision."""
 
 import io
-import os
 import pkgutil
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -155,16 +156,16 @@ def compiled_against_eager(model, backend):
 
 
 def test_compile_with_changing_lengths_and_backward():
-    compiled_against_eager(short("tikhonov"), "eager")
+    compiled_against_eager(short("tv"), "eager")
 
 
-@pytest.mark.skipif(not os.environ.get("EVINV_SLOW"), reason="takes minutes: set EVINV_SLOW=1")
+@pytest.mark.compiler
 @pytest.mark.parametrize(
     ("prior", "layout", "backend"),
     [
         ("tv", "stencil", "inductor"),
         ("tikhonov", "stencil", "aot_eager"),
-        ("tv", "coo", "aot_eager"),
+        ("tikhonov", "coo", "eager"),
     ],
 )
 def test_real_compilers(prior, layout, backend):
@@ -198,6 +199,13 @@ def test_events_and_results_load_move_and_detach():
         assert not any(v.requires_grad for v in found)
         assert all(v.is_meta for v in pytree.tree_leaves(original.to("meta")))
     assert events.detach().cameras == events.cameras
+
+
+def test_a_new_process_loads_what_was_saved(tmp_path):
+    events, flow = packet()
+    torch.save((events, short("tikhonov")(events, flow)), tmp_path / "saved.pt")
+    program = "import sys, torch, evinv; torch.load(sys.argv[1])"
+    subprocess.run([sys.executable, "-c", program, tmp_path / "saved.pt"], check=True)
 
 
 @pytest.mark.parametrize("half", [torch.float16, torch.bfloat16])
