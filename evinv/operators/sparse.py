@@ -96,7 +96,8 @@ class SparseOperator(LinearOperator):
     def _multiply(self, image: Tensor, indices: Tensor, *matrices: Tensor | None) -> Tensor:
         check_shape("image", image, *self.shape)
         built = [matrix for matrix in matrices if matrix is not None]
-        return _product(self.values, image.flatten(), indices, built).view(self.shape)
+        vector = image.flatten().to(self.values.dtype)
+        return _product(self.values, vector, indices, built).view(self.shape)
 
     def forward(self, image: Tensor) -> Tensor:
         return self._multiply(image, self.indices, self._matrix, self._transpose)

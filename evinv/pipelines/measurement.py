@@ -54,7 +54,7 @@ class Measurement:
         if formulation.stencil == "centred" and layout == "stencil":
             weighted = self.displacement / softened
             information = outer(self.displacement, weighted)
-            data = GradientData(information, weighted * -self.iwe, scale=self.scale)
+            data = GradientData(information, -(weighted * self.iwe), scale=self.scale)
         else:
             stencil = DirectionalDerivative(self.displacement, formulation.stencil)
             operator: LinearOperator = stencil if layout == "stencil" else stencil.sparse(layout)

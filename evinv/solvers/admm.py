@@ -83,7 +83,7 @@ class _Retraced(torch.autograd.Function):
         for taken, (image, dual) in enumerate(steps.run(x, rhs, radius), 1):
             images.append(image)
             if taken % _STRETCH == 0 and taken < steps.count:
-                duals.append(dual)
+                duals.append(dual if steps.lift else dual[:, :2].clone())  # The rest is zero.
         ctx.steps = steps
         ctx.save_for_backward(rhs, radius, information, *images[:-1], *duals)
         return images[-1]
@@ -116,7 +116,10 @@ def _retrace(
     to_force, to_rhs, to_radius = (torch.zeros_like(to_x) for _ in range(3))
     for first in reversed(range(0, steps.count, _STRETCH)):
         last = min(first + _STRETCH, steps.count)
-        stretch = [duals[first // _STRETCH - 1] if first else _zero_dual(images[0])]
+        stretch = [_zero_dual(images[0])]
+        if first:
+            kept = duals[first // _STRETCH - 1]
+            stretch[0][:, : kept.shape[1]] = kept
         for image in images[first : last - 1]:
             stretch.append(admm_dual(image, stretch[-1], *numbers))
         for iteration in reversed(range(first, last)):

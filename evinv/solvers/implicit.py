@@ -107,10 +107,26 @@ class _Compiled(torch.autograd.Function):
         return ctx.solve(upstream), None, None
 
 
+@torch.library.custom_op("evinv::first_order_only", mutates_args=())
+def _first_order_only(value: Tensor) -> Tensor:
+    """Refuses a second derivative, which a compiled backward pass would silently cut short."""
+    return value.clone()
+
+
+def _refuse_a_graph(ctx: Any, upstream: Tensor) -> Tensor:
+    if torch.is_grad_enabled():
+        raise NotImplementedError("compiled conjugate gradients have first derivatives only")
+    return upstream
+
+
+_first_order_only.register_fake(lambda value: torch.empty_like(value))
+_first_order_only.register_autograd(_refuse_a_graph)
+
+
 def differentiable(solution: Tensor, matrix: LinearMap, rhs: Tensor, solve: LinearMap) -> Tensor:
     """A detached solution, with its first and second derivatives. Each costs another ``solve``."""
     if torch.compiler.is_compiling():
-        return _Compiled.apply(rhs - matrix(solution), solution, solve)
+        return _first_order_only(_Compiled.apply(rhs - matrix(solution), solution, solve))
     levels = [level.key().name for level in torch._C._functorch.get_interpreter_stack() or ()]
     if "Jvp" in levels[:-1]:
         raise NotImplementedError(

@@ -172,6 +172,17 @@ def test_real_compilers(prior, layout, backend):
     compiled_against_eager(short(prior, layout=layout), backend)
 
 
+def test_a_compiled_solve_refuses_second_derivatives(system):
+    matrix, rhs = (system[0] @ system[0].mT).detach() + torch.eye(3), system[1]
+    solver = ConjugateGradient(iterations=1)
+    loss = torch.compile(
+        lambda v: solver(lambda x: matrix @ x, v).value.sin().sum(), fullgraph=True, backend="eager"
+    )
+    assert gradient(loss, rhs).any()
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        gradient(loss, rhs, create_graph=True)
+
+
 def test_export_survives_a_file_and_another_length():
     model, (events, flow), stored = short("tv"), packet(), io.BytesIO()
     length = {0: torch.export.Dim("N")}
@@ -220,6 +231,11 @@ def test_half_precision_is_promoted(prior, half):
         assert torch.equal(model(given, flow.to(half)).image, expected)
 
 
+def test_the_sparse_operator_takes_half_precision():
+    operator, image = DirectionalDerivative(packet()[1].half()), torch.randn(1, 1, *SIZE).half()
+    torch.testing.assert_close(operator.sparse()(image), operator(image))
+
+
 def test_whole_coordinates_from_a_table_are_float32():
     table = np.loadtxt(io.StringIO("1700000000.000001 3 2 1\n1700000000.000002 4 1 0"))
     events = Events(*table.T, SIZE)
@@ -256,7 +272,7 @@ def test_tv_keeps_little_for_backward():
 
     with kernels.disabled(), torch.autograd.graph.saved_tensors_hooks(keep, lambda v: v):
         TotalVariation()(data)
-    assert 160 < sum(kept.values()) / data.rhs.numel() < 220
+    assert 160 < sum(kept.values()) / data.rhs.numel() < 210
 
 
 @pytest.mark.parametrize("prior", ["tikhonov", "tv"])
