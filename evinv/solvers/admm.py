@@ -20,6 +20,7 @@ from evinv._tensors import (
 )
 from evinv.errors import InputError
 from evinv.ops._operator import pull_back
+from evinv.ops.admm import admm_solve, momentum_at
 from evinv.ops.splitting import admm_dual, admm_step, admm_step_back
 from evinv.ops.stencil import slope_products
 from evinv.solvers.data import DataTerm
@@ -29,17 +30,11 @@ from evinv.solvers.stencil import Stencil
 
 __all__ = ["ADMM"]
 
-# Both speed up the modes across the flow, which the events say little about. Steps stay stable
+# This speeds up the modes across the flow, which the events say little about. Steps stay stable
 # down to half the data's curvature.
-_MOMENTUM = 0.3
 _CURVATURE = 0.6
 # The backward pass recomputes the duals in stretches of this many steps.
 _STRETCH = 10
-
-
-def _momentum(iteration: int) -> float:
-    """The first steps cover most of the way, and repeating them would overshoot."""
-    return _MOMENTUM if iteration > 1 else 0.0
 
 
 def _zero_dual(x: Tensor) -> Tensor:
@@ -60,7 +55,7 @@ class _Steps:
         for iteration in range(self.count):
             dual, force = admm_step(
                 x, dual, radius, self.penalty, self.lift,
-                rhs, self.matrix(x), force, _momentum(iteration),
+                rhs, self.matrix(x), force, momentum_at(iteration),
             )  # fmt: skip
             if isinstance(self.inverse, SpectralPreconditioner):
                 x = self.inverse.forward(force, x)
@@ -124,7 +119,7 @@ def _retrace(
             stretch.append(admm_dual(image, stretch[-1], *numbers))
         for iteration in reversed(range(first, last)):
             image = images[iteration]
-            to_force = steps.inverse(to_x).add_(to_force, alpha=_momentum(iteration + 1))
+            to_force = steps.inverse(to_x).add_(to_force, alpha=momentum_at(iteration + 1))
             to_image, to_dual, outward = admm_step_back(
                 image, stretch.pop(), *numbers, to_dual, to_force
             )
@@ -142,14 +137,22 @@ def _retrace(
     )
 
 
-def _can_retrace(matrix: Stencil, *inputs: Tensor) -> bool:
-    others = [value for value in (matrix.pull, matrix.shift) if value is not None]
-    return (
-        is_real(matrix.information)
-        and not is_transformed()
-        and wants_gradient(matrix.information, *inputs)
-        and not wants_gradient(*others)
-    )
+def _last_image(steps: _Steps, x: Tensor, rhs: Tensor, radius: Tensor) -> Tensor | None:
+    """The result by a shortcut that the stencil allows, or None if each step must be recorded."""
+    matrix, inverse = steps.matrix, steps.inverse
+    if not isinstance(matrix, Stencil) or not isinstance(inverse, SpectralPreconditioner):
+        return None
+    diagonal = [value for value in (matrix.pull, matrix.shift) if value is not None]
+    if is_transformed() or wants_gradient(*diagonal):
+        return None
+    if not wants_gradient(x, rhs, radius, matrix.information):
+        matrix.check(x)
+        return admm_solve(
+            x, _zero_dual(x), radius, steps.penalty, steps.lift, rhs,
+            matrix.information, matrix.pull, matrix.shift,
+            inverse.coefficients, inverse.centred, steps.count,
+        )  # fmt: skip
+    return _Retraced.apply(x, rhs, radius, matrix.information, steps) if is_real(x) else None
 
 
 class ADMM(nn.Module):
@@ -186,8 +189,8 @@ class ADMM(nn.Module):
             steps = _Steps(matrix, inverse, self.iterations, self.penalty, lift)
             x = torch.zeros_like(rhs) if initial is None else initial.to(rhs.dtype)
             inputs = (x, rhs, each_sample(weight, rhs).contiguous())
-            if callback is None and isinstance(matrix, Stencil) and _can_retrace(matrix, *inputs):
-                return _Retraced.apply(*inputs, matrix.information, steps)
+            if callback is None and (image := _last_image(steps, *inputs)) is not None:
+                return image
             for x, _ in steps.run(*inputs):
                 if callback is not None:
                     callback(x)

@@ -114,6 +114,20 @@ def test_admm_reaches_the_minimum_that_scipy_finds(kind, stencil):
     assert solution.iterates.shape == (301, 1, 1, *SIZE)
 
 
+@pytest.mark.parametrize("iterations", [1, 12, 23])
+@pytest.mark.parametrize("kind", [TotalVariation, Beltrami])
+def test_admm_shortcuts_equal_its_recorded_steps(kind, iterations):
+    simulation, prior = example("rotation", size=(12, 16)), kind(solver=ADMM(iterations))
+    flow, results = simulation.flow().requires_grad_(), []
+    for history in (True, False):
+        data = Reconstructor().data_term(simulation.events, flow)
+        image = prior(data, history=history).log_brightness
+        results.append((image, *torch.autograd.grad(image.square().sum(), flow)))
+    assert max(map(relative_error, *results)) < 1e-4
+    with torch.no_grad():
+        assert torch.equal(prior(data).log_brightness, image)
+
+
 def test_the_preconditioner_saves_most_iterations():
     simulation = example()
     data = Reconstructor().data_term(simulation.events, simulation.flow())
