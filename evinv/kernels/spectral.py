@@ -86,12 +86,14 @@ def _solve(modes: np.ndarray, factors: np.ndarray, far: np.ndarray, recent: np.n
             value = modes[i, k] - factors[i, 1, k] * last - second * factors[earlier, 0, k] * before
             modes[i, k], recent[0, k], recent[1, k] = value, value, last
     for step in range(height):
-        i = np.uintp(height - 1 - step)
+        row = np.uintp(height - 1 - step)
         second, below = far[(height + 1 - step) % height], np.uintp((height - step) % height)
         for k in range(count):
             last, before = recent[2, k], recent[3, k]
-            value = factors[i, 0, k] * (modes[i, k] - second * before) - factors[below, 1, k] * last
-            modes[i, k], recent[2, k], recent[3, k] = value, value, last
+            value = (
+                factors[row, 0, k] * (modes[row, k] - second * before) - factors[below, 1, k] * last
+            )
+            modes[row, k], recent[2, k], recent[3, k] = value, value, last
 
 
 @functools.lru_cache(maxsize=8)
