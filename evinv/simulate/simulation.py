@@ -101,7 +101,7 @@ def simulate(
     motion = scene.layers[0].motion
     camera = motion.camera if isinstance(motion, CameraRotation) else None
     events = Events(t, x, y, on[order], scene.size, span=(start, end), camera=camera)
-    return Simulation(events, labels[order], scene, sensor)
+    return Simulation(events.to(light.dtype), labels[order], scene, sensor)
 
 
 def _frames(scene: Scene, sensor: Sensor, times: Tensor) -> Iterator[tuple[float, Tensor, Tensor]]:
