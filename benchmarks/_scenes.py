@@ -26,9 +26,12 @@ RESULTS = Path(__file__).parent / "results"
 PRIORS = ("tikhonov", "tv", "beltrami", "cnn")
 METRICS = ("mse", "ssim", "lpips")
 CREDIT = (
-    "Events and reference frames: the Event Camera Dataset (Mueggler et al. 2017) and "
-    "N-Caltech101 (Orchard et al. 2015)."
+    "Events and reference frames: `ecd`, the Event Camera Dataset (Mueggler et al. 2017); "
+    "`ncaltech`, N-Caltech101 (Orchard et al. 2015); `shake`, Pan et al. (2019); `wild`, "
+    "pz-even/ni-joint, HDRev and eSL-Net; `still`, E-MLB (Ding et al.), BS-ERGB and HS-ERGB "
+    "(Tulyakov et al.)."
 )
+_STUDIED = ("ecd", "ncaltech")
 _SACCADE_SECONDS = 0.06
 
 
@@ -104,11 +107,11 @@ class Study:
         self.options.output.mkdir(parents=True, exist_ok=True)
 
     def cases(self, prefix: str = "") -> list[Case]:
-        """The real scenes that have a single frame, or the simulated one."""
+        """The real scenes that are one clean window, or the simulated one."""
         if self.options.scenes is None:
             return [_simulated_case()]
-        clips = map(load_clip, sorted(self.options.scenes.glob(f"{prefix}*/")))
-        return [_real_case(clip) for clip in clips if len(clip.times) == 1]
+        scenes = sorted(self.options.scenes.glob(f"{prefix}*/"))
+        return [_real_case(load_clip(each)) for each in scenes if each.name.startswith(_STUDIED)]
 
     def score(self, image: Tensor, reference: Tensor) -> dict[str, float]:
         """By the stretch protocol."""

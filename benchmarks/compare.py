@@ -5,6 +5,10 @@ protocol. `eq.` is after histogram equalisation. The networks use their publishe
 a step for every 0.35 events per pixel from the start of the recording. The `ecd` packets hold only
 20-30k events, so the networks start cold there, which understates them.
 
+`wild` holds moving cameras with noise, gaps, low light and unequal thresholds. In `still` the
+camera rests, so events show only what moves: `detail` counts the pixels where they fired, and is
+the one measure that means much there.
+
 The trained weights of E2VID, ECNN and BTEB were not at hand, so they have no row.
 """
 
@@ -25,7 +29,7 @@ from evinv.evaluation.results import FrameScore, Sample
 from evinv.evaluation.tables import Cell, Table, method_table
 from evinv.settings import Settings
 
-METRICS = ("mse", "ssim", "lpips", "eq_mse", "eq_ssim", "eq_lpips", "flicker")
+METRICS = ("mse", "ssim", "lpips", "detail", "eq_mse", "eq_ssim", "eq_lpips", "flicker")
 TITLES = {
     "tikhonov": "evinv tikhonov",
     "tv": "evinv tv",
@@ -107,12 +111,12 @@ def scene_table(results: Results) -> Table:
     rows = [
         [Cell(method)]
         + [
-            Cell(" / ".join(f"{row[method].metrics[name]:.3f}" for name in METRICS[:3]))
+            Cell(" / ".join(f"{row[method].metrics[name]:.3f}" for name in METRICS[:4]))
             for row in sequences.values()
         ]
         for method in results.methods
     ]
-    return Table("Each scene: MSE / SSIM / LPIPS", ["method", *sequences], rows)
+    return Table("Each scene: MSE / SSIM / LPIPS / detail", ["method", *sequences], rows)
 
 
 def main() -> None:
@@ -152,7 +156,7 @@ def main() -> None:
         *tables,
         scene_table(results).markdown(),
         "![One frame of each group](compare.png)\n",
-        f"{CREDIT} `shake` is the camerashake recording of Pan et al. (2019).\n",
+        f"{CREDIT}\n",
     ]
     options.output.mkdir(parents=True, exist_ok=True)
     save_figure(gallery(pictures), options.output / "compare.png")

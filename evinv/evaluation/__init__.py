@@ -4,7 +4,7 @@ from evinv.evaluation.benchmark import run_benchmark
 from evinv.evaluation.clips import Clip
 from evinv.evaluation.intensity import equalise, stretch
 from evinv.evaluation.methods import ImageFolder, Inverse, Method, Network, Output
-from evinv.evaluation.metrics import LPIPS, mse, psnr, ssim, temporal_consistency
+from evinv.evaluation.metrics import LPIPS, detail, mse, psnr, ssim, temporal_consistency
 from evinv.evaluation.networks import BTEB, E2VID, ECNN, FireNet, FireNetPlus, RecurrentNetwork
 from evinv.evaluation.protocols import PROTOCOLS, Cut, Protocol
 from evinv.evaluation.registration import register
@@ -30,6 +30,7 @@ __all__ = [
     "Protocol",
     "RecurrentNetwork",
     "Results",
+    "detail",
     "equalise",
     "mse",
     "psnr",

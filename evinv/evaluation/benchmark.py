@@ -21,7 +21,7 @@ from evinv._tensors import check_finite, check_shape
 from evinv.errors import EvinvError, InputError
 from evinv.evaluation.clips import Clip, to_gray
 from evinv.evaluation.methods import ImageFolder, Inverse, Method, Network, Output
-from evinv.evaluation.metrics import LPIPS, temporal_consistency
+from evinv.evaluation.metrics import LPIPS, detail, temporal_consistency
 from evinv.evaluation.protocols import Protocol, get_protocol
 from evinv.evaluation.registration import affine_displacement, find_affine
 from evinv.evaluation.results import FrameScore, Results, Sample
@@ -196,6 +196,7 @@ class _Judge:
         for index, (output, seconds) in zip(self.frames, _timed(run, self.device), strict=False):
             pair = self._prepare(output.image, index)
             metrics = self.protocol.measure(*pair, self.lpips)
+            metrics["detail"] = detail(*pair, self._mask(index))
             if previous is not None:
                 metrics["flicker"] = self._flicker(index, pair, previous)
             previous, at, span = pair, self.clip.times[index], output.span
@@ -230,6 +231,11 @@ class _Judge:
             image = _eight_bit(image) / 255
         image = to_reference_geometry(image.to(self.device), self.clip, reference.shape[2:])
         return self.protocol.prepare(image, reference)
+
+    def _mask(self, index: int) -> Tensor | None:
+        if self.clip.mask is None:
+            return None
+        return self.protocol.crop(self.clip.mask(index).to(self.device) > 0)
 
     def _flicker(
         self, index: int, pair: tuple[Tensor, Tensor], previous: tuple[Tensor, Tensor]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -39,6 +39,7 @@ class Clip:
         times: Each frame's time on the recording's clock, rising.
         frame: Loads a frame by its index, as ``(1, 1, H, W)`` in [0, 1].
         rectified: The camera that the frames were rectified to, if they were.
+        mask: Like ``frame``: above 0 at the pixels that count for ``detail``. By default all do.
     """
 
     name: str
@@ -46,6 +47,7 @@ class Clip:
     times: Sequence[float]
     frame: Callable[[int], Tensor]
     rectified: Camera | None = None
+    mask: Callable[[int], Tensor] | None = None
 
     def __post_init__(self) -> None:
         if not len(self.times):
@@ -85,14 +87,19 @@ class Clip:
     ) -> Clip:
         """With a folder of images and their ``timestamps.txt`` or ``times.txt``.
 
-        If they are rectified, ``rectified_camera.txt`` beside them holds ``fx fy cx cy``.
+        If they are rectified, ``rectified_camera.txt`` beside them holds ``fx fy cx cy``. A
+        ``mask_X`` beside every ``frame_X`` marks the pixels that count for ``detail``.
         """
         images, times = list_images(Path(folder))
         if times is None:
             raise InputError(f"{folder} needs a timestamps.txt with the time of each image")
         lens = Path(folder, "rectified_camera.txt")
         rectified = read_calibration(lens) if lens.is_file() else None
-        return Clip.from_images(recording, images, times, name, rectified)
+        clip = Clip.from_images(recording, images, times, name, rectified)
+        masks = [path.with_name("mask" + path.name.removeprefix("frame")) for path in images]
+        if not all(path.is_file() for path in masks):
+            return clip
+        return replace(clip, mask=lambda index: read_image(masks[index]))
 
     @staticmethod
     def from_photograph(

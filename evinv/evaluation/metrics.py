@@ -14,13 +14,15 @@ from torch.nn.functional import grid_sample
 from evinv._tensors import at_least_float32, check_shape, full_precision, pixel_grid
 from evinv.checkpoints import assign_weights, read_weights, rename_weights
 from evinv.errors import InputError
+from evinv.iwe import blur
 
-__all__ = ["LPIPS", "mse", "psnr", "ssim", "temporal_consistency"]
+__all__ = ["LPIPS", "detail", "mse", "psnr", "ssim", "temporal_consistency"]
 
 _SSIM_WINDOW = 11
 _ALEXNET_SMALLEST_SIDE = 31
 _ALEXNET_URL = "https://download.pytorch.org/models/alexnet-owt-7be5be79.pth"
 _OCCLUSION_SHARPNESS = 50.0
+_DETAIL_BAND = (1.0, 4.0)  # Gaussians, in pixels.
 
 
 def _check_pair(images: Tensor, references: Tensor, metric: str = "", smallest: int = 0) -> None:
@@ -61,6 +63,30 @@ def ssim(images: Tensor, references: Tensor) -> Tensor:
     images = at_least_float32(images)
     with full_precision(images):
         return pytorch_msssim.ssim(images, references.to(images), data_range=1, size_average=False)
+
+
+def detail(images: Tensor, references: Tensor, mask: Tensor | None = None) -> Tensor:
+    """The correlation of fine structure. A blur, which MSE and SSIM forgive, scores near 0.
+
+    Args:
+        mask: ``(B, 1, H, W)``: 1 for the pixels that count, such as those where events fired.
+
+    >>> image = torch.rand(1, 1, 24, 24)
+    >>> detail(image / 2 + 0.2, image).round(decimals=3)
+    tensor([1.])
+    """
+    _check_pair(images, references)
+    weight = torch.ones_like(images[:, :1]) if mask is None else mask.to(images.dtype)
+    check_shape("mask", weight, len(images), 1, *images.shape[2:])
+    weight = at_least_float32(weight).expand_as(images)
+    weight = weight / weight.sum((1, 2, 3), keepdim=True).clamp(min=1)
+
+    def structure(pictures: Tensor) -> Tensor:
+        band = blur(pictures, _DETAIL_BAND[0]) - blur(pictures, _DETAIL_BAND[1])
+        band = band - (band * weight).sum((1, 2, 3), keepdim=True)
+        return band * ((band * band * weight).sum((1, 2, 3), keepdim=True) + 1e-12).rsqrt()
+
+    return (structure(images) * structure(references.to(images)) * weight).sum((1, 2, 3))
 
 
 def temporal_consistency(

@@ -97,11 +97,15 @@ class Protocol:
 
     def normalise(self, images: Tensor) -> Tensor:
         """Drop the border and stretch, as far as the protocol asks for either."""
-        if self.border:
-            if min(images.shape[2:]) <= 2 * self.border:
-                raise InputError(f"nothing is left inside a border of {self.border} pixels")
-            images = images[..., self.border : -self.border, self.border : -self.border]
+        images = self.crop(images)
         return stretch(images) if self.stretched else images
+
+    def crop(self, images: Tensor) -> Tensor:
+        """Drop the border."""
+        height, width = images.shape[2:]
+        if min(height, width) <= 2 * self.border:
+            raise InputError(f"nothing is left inside a border of {self.border} pixels")
+        return images[..., self.border : height - self.border, self.border : width - self.border]
 
     def measure(
         self, images: Tensor, references: Tensor, lpips: LPIPS | None = None

@@ -14,7 +14,18 @@ from evinv.evaluation.protocols import Protocol
 __all__ = ["FrameScore", "Results", "Sample", "Summary"]
 
 _FAILURES_SHOWN = 3
-_METRICS = ("mse", "psnr", "ssim", "lpips", "flicker", "eq_mse", "eq_psnr", "eq_ssim", "eq_lpips")
+_METRICS = (
+    "mse",
+    "psnr",
+    "ssim",
+    "lpips",
+    "detail",
+    "flicker",
+    "eq_mse",
+    "eq_psnr",
+    "eq_ssim",
+    "eq_lpips",
+)
 
 
 @dataclass(frozen=True)

@@ -104,7 +104,7 @@ def _latex(text: str) -> str:
 
 
 def _higher_is_better(metric: str) -> bool:
-    return metric.endswith(("psnr", "ssim"))
+    return metric.endswith(("psnr", "ssim", "detail"))
 
 
 def metric_title(metric: str) -> str:
@@ -113,7 +113,7 @@ def metric_title(metric: str) -> str:
     >>> metric_title("eq_ssim")
     'eq. SSIM ↑'
     """
-    name = metric if metric == "flicker" else metric.upper().replace("EQ_", "eq. ")
+    name = metric if metric in ("flicker", "detail") else metric.upper().replace("EQ_", "eq. ")
     return f"{name} {'↑' if _higher_is_better(metric) else '↓'}"
 
 
