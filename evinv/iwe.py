@@ -172,11 +172,12 @@ def brightness_steps(events: Events, threshold: Tensor | float) -> Tensor:
 def balanced_thresholds(on_count: Tensor, off_count: Tensor, threshold: Tensor | float) -> Tensor:
     """ON and OFF thresholds, ``(..., 2)``, under which both polarities have equal sums.
 
-    A sensor's mismatch integrates into a ramp along the flow. A large imbalance is the scene's
-    and not the sensor's, so the correction levels off, and it fades for very few events.
+    A sensor's mismatch integrates into a ramp along the flow. Badly biased sensors give twenty
+    events of one polarity for one of the other, so it is bounded only there. It fades for very
+    few events.
     """
     imbalance = (on_count - off_count) / (on_count + off_count + 100)
-    imbalance = imbalance / (1 + (imbalance / 0.4) ** 4) ** 0.25
+    imbalance = imbalance.clamp(-0.95, 0.95)
     return threshold / torch.stack([1 + imbalance, 1 - imbalance], -1)
 
 

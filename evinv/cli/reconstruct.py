@@ -33,9 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_reading_arguments(parser)
     add = parser.add_argument_group("running").add_argument
     add("--device", default="auto", metavar="D", help="cpu, cuda, cuda:1 (default: a GPU if any)")
-    add(
-        "--batch-size", type=int, default=8, metavar="N", help="windows solved at once (default: 8)"
-    )
+    add("--batch-size", type=int, metavar="N", help="windows at once (default: suits the device)")
     add("--threads", type=int, metavar="N", help="CPU threads (default: 1 up to 640x480, else all)")
     add("--overwrite", action="store_true", help="replace earlier results in DIR")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
@@ -97,6 +95,7 @@ def _add_outputs(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--bit-depth", type=int, choices=(8, 16), default=8, help="of the PNGs (default: 8)")
     add("--hdr", action="store_true", help="also write log brightness as float32 .npy")
+    add("--certainty", action="store_true", help="also write how well each pixel is known")
     add("--mp4", action="store_true", help="also write video.mp4")
     add("--mp4-fps", type=float, metavar="RATE", help="its playback rate; implies --mp4")
     add("--rectify", action="store_true", help="undo the lens distortion")
@@ -150,7 +149,7 @@ def _request(arguments: argparse.Namespace) -> Request:
         Settings(**{name: getattr(arguments, name) for name in vars(Settings())}),
         read_options(arguments),
         Timing(times, arguments.fps, arguments.at_frames, arguments.start, arguments.end),
-        Outputs(arguments.bit_depth, arguments.hdr, mp4, arguments.mp4_fps),
+        Outputs(arguments.bit_depth, arguments.hdr, mp4, arguments.mp4_fps, arguments.certainty),
         arguments.flow
         and FlowInput(arguments.flow, arguments.flow_kind, arguments.flow_timestamps),
     )
@@ -172,59 +171,69 @@ def _conclude(report: Report, output: Path, quiet: bool) -> None:
 
 
 class _Console(Progress):
-    """A bar of events and then of frames for one recording, and a bar of recordings for many."""
+    """A bar of events while one recording is indexed, and then one bar of all frames."""
 
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet
-        self._bars: dict[str, Any] = {}
-        self._is_batch = False
+        self._bar: Any = None
+        self._recordings = self._finished = self._without_frames = self._frames = 0
+        self._planned: set[str] = set()
         self._name = ""
         self._warned: list[str] = []
+        self._lock = threading.RLock()  # Frames are planned in one thread and written in another.
         warnings.showwarning = self._warn
 
     def _warn(self, message: Warning | str, *_: object, **__: object) -> None:
-        # A reader's warning names its file. The solver's cannot, since it sees only events.
-        is_solver = self._is_batch and threading.current_thread() is threading.main_thread()
+        # Most warnings name their file. A solver's cannot, since it sees only events.
+        is_solver = self._recordings > 1 and "packet" in str(message)
         say(f"warning: {self._name}: {message}" if is_solver else f"warning: {message}")
-        if not self._is_batch:
+        if self._recordings == 1:
             self._warned.append(str(message))
 
-    def _open(self, unit: str, total: int | None, description: str = "") -> None:
-        if not self._quiet:
-            self._bars[unit] = bar(unit, total, description)
-
-    def _advance(self, unit: str, count: int = 1) -> None:
-        if (shown := self._bars.get(unit)) is not None:
-            shown.update(count)
-
-    def close(self, *units: str) -> None:
-        for unit in units or list(self._bars):
-            if unit in self._bars:
-                self._bars.pop(unit).close()
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None
 
     def found(self, recordings: int) -> None:
-        self._is_batch = recordings > 1
-        if self._is_batch:
-            self._open("recordings", recordings)
-        else:
-            self._open("events", None, "indexing")
+        self._recordings = recordings
+        if recordings == 1 and not self._quiet:
+            self._bar = bar("events", None, "indexing")
 
     def indexed(self, events: int) -> None:
-        self._advance("events", events)
+        if self._bar is not None and not self._planned:
+            self._bar.update(events)
 
     def started(self, name: str, frames: int, notes: Sequence[str]) -> None:
         self._name = name
-        self.close("events")
-        for note in () if self._quiet or self._is_batch else notes:
-            if not any(warning.endswith(note) for warning in self._warned):
-                say(f"note: {note}")
-        self._open("frames", frames, name)
+        if self._quiet:
+            return
+        with self._lock:
+            if not self._planned:
+                self.close()
+                for note in notes if self._recordings == 1 else ():
+                    if not any(warning.endswith(note) for warning in self._warned):
+                        say(f"note: {note}")
+                self._bar = bar("frames", frames, name)
+            self._planned.add(name)
+            self._frames += frames
+            self._estimate()
 
     def advanced(self) -> None:
-        self._advance("frames")
+        if self._bar is not None:
+            self._bar.update()
 
     def finished(self, name: str, failure: str | None) -> None:
-        self.close("frames")
         if failure:
             say(f"failed: {failure}")
-        self._advance("recordings")
+        with self._lock:
+            self._finished += 1
+            self._without_frames += name not in self._planned
+            self._estimate()
+
+    def _estimate(self) -> None:
+        """Recordings that are yet to be opened count like the mean of those that are."""
+        if self._bar is not None and self._planned and self._recordings > 1:
+            share = len(self._planned) / (self._recordings - self._without_frames)
+            self._bar.total = round(self._frames / share)
+            self._bar.set_description(f"{self._finished}/{self._recordings} recordings", False)

@@ -67,7 +67,7 @@ def _carry(
 
 
 def carry(belief: Tensor, displacement: Tensor, variance: Tensor, roll: Tensor) -> Tensor:
-    """The twin of :func:`evinv.fusion.belief.carry`."""
+    """The twin of :func:`evinv.video.belief.carry`."""
     out = belief.new_empty(belief.shape)
     source = pad_zeros(belief, *(_MARGIN,) * 4)
     _carry(*map(array, (source, displacement, variance, roll, out)))

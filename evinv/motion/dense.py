@@ -13,11 +13,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from evinv._tensors import dot
-from evinv.motion._batch import repeat, select
-from evinv.motion.confidence import confidence, misfit
+from evinv.motion._batch import repeat
+from evinv.motion.judgement import finest_cell, regions
 from evinv.motion.packet import Packet
-from evinv.motion.parametric import Fit, assess, finest_cell, noise_gain
-from evinv.motion.result import MODELS, Paths
 from evinv.motion.tiles import Evidence, TileGrid, blurred_share, gradient_energy, tile_sums, weigh
 
 _REFERENCES = (-0.7, 0.0, 0.7)
@@ -26,19 +24,13 @@ _SOLVER_STEPS = 12
 _SMOOTHNESS = 0.2
 # Differences between neighbours below this many pixels per window are penalised quadratically.
 _SMALL_DIFFERENCE = 0.15
-# Dense flow is tried when tiles ask for this many cells more, and something lines up at all.
-_WORTH_TRYING, _LEAST_COHERENCE = 0.2, 0.4
-# Noise scatters the tiles' wishes by about sqrt(1 - coherence) cells; this many times is motion.
-_MORE_THAN_NOISE = 2.3
-# It is kept if it leaves at most this share of what the global model left unexplained.
-_WORTH_KEEPING = 0.85
 
 
 def _levels(grid: TileGrid) -> list[tuple[int, int]]:
     """Node spacing and cell size, coarse to fine."""
     spacing, finest = grid.spacing, finest_cell(grid)
     levels = [(spacing, spacing // 2), (spacing, spacing // 4), (spacing, spacing // 8)]
-    levels += [(spacing // 2, spacing // 8), (spacing // 2, finest), (spacing // 4, finest)]
+    levels += [(spacing // 2, spacing // 8), (spacing // 2, finest), (4 * finest, finest)]
     return list(dict.fromkeys((max(nodes, 4), max(cell, finest)) for nodes, cell in levels))
 
 
@@ -98,17 +90,21 @@ def _start(packet: Packet, grid: TileGrid, nodes: Tensor) -> Tensor:
     return nodes.masked_fill(((moving > 0.5) & (resting < moving / 2)).unsqueeze(1), 0)
 
 
-def _unexplained(packet: Packet, grid: TileGrid, nodes: Tensor, cell: int) -> Tensor:
-    """``(B,)``: the blurred share, with each tile heard by its events and not by their square."""
-    energy = gradient_energy(packet, grid, nodes, cell)
-    voice = energy[:, :1].sqrt()
-    return (voice * blurred_share(energy, 0)).sum((1, 2, 3)) / (voice.sum((1, 2, 3)) + 1e-12)
+def fit_dense(packet: Packet, grid: TileGrid, nodes: Tensor) -> Tensor:
+    """Refine a global fit's ``nodes``, on to the nodes of :func:`regions`."""
+    return _descend(packet, grid, _start(packet, grid, nodes), _levels(grid))
 
 
-def fit_dense(packet: Packet, grid: TileGrid, nodes: Tensor) -> tuple[TileGrid, Fit]:
-    """Refine a global fit's ``nodes``. Returns the finest grid and the fit on it."""
-    views, nodes = packet.seen_from(_REFERENCES), _start(packet, grid, nodes)
-    for spacing, cell in _levels(grid):
+def polish(packet: Packet, grid: TileGrid, nodes: Tensor) -> Tensor:
+    """Take the last level of :func:`fit_dense` again, with other events. ``grid`` is as there."""
+    return _descend(packet, regions(grid), nodes, _levels(grid)[-1:])
+
+
+def _descend(
+    packet: Packet, grid: TileGrid, nodes: Tensor, levels: list[tuple[int, int]]
+) -> Tensor:
+    views = packet.seen_from(_REFERENCES)
+    for spacing, cell in levels:
         finer = TileGrid(grid.size, spacing)
         grid, nodes = finer, grid.refine(nodes, finer)
         # A tile of few cells is a noisy witness, and leans more on its neighbours.
@@ -118,31 +114,4 @@ def fit_dense(packet: Packet, grid: TileGrid, nodes: Tensor) -> tuple[TileGrid, 
             sums = tile_sums(views, grid, repeat(nodes, len(_REFERENCES)), cell)
             sums = sums.unflatten(0, (len(nodes), -1)).sum(1)
             nodes = nodes + _smooth_step(nodes, weigh(sums, cell), packet.length, smoothness)
-    return grid, assess(packet, grid, nodes, cell)
-
-
-def _promising(packet: Packet, evidence: Evidence, cell: int) -> Tensor:
-    """``(B,)``: whether tiles ask for more motion, with their neighbours or beyond noise."""
-    to_cells = packet.length / cell
-    together = misfit(evidence) * to_cells > _WORTH_TRYING
-    by_chance = _MORE_THAN_NOISE * (1 - evidence.coherence).sqrt()
-    alone = noise_gain(evidence).sqrt() * to_cells > by_chance.clamp(min=2 * _WORTH_TRYING)
-    return (together | alone) & (evidence.coherence > _LEAST_COHERENCE)
-
-
-def with_dense_flow(packet: Packet, fit: Fit, paths: Paths, always: bool) -> Paths:
-    """The global ``paths``, replaced by dense flow where it explains the events better."""
-    cell = finest_cell(paths.grid)
-    promising = _promising(packet, fit.evidence, cell) | always
-    if (needy := packet.among(promising)) is None:
-        return paths
-    rows, packet = needy
-    grid, dense = fit_dense(packet, paths.grid, paths.nodes[rows])
-    nodes = paths.grid.refine(paths.nodes, grid)
-    before, after = (_unexplained(packet, grid, each, cell) for each in (nodes[rows], dense.nodes))
-    taken = promising[rows] & (after < _WORTH_KEEPING * before) | always
-    trust, model = paths.trust.clone(), paths.model.clone()
-    nodes[rows] = select(taken, dense.nodes, nodes[rows])
-    trust[rows] = select(taken, confidence(packet, grid, dense), trust[rows])
-    model[rows] = model[rows].masked_fill(taken, MODELS.index("dense"))
-    return Paths(grid, nodes, trust, model)
+    return nodes

@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor, nn
 
 from evinv._tensors import check_choice
 from evinv.events import Events
 from evinv.motion._batch import as_batch, without_gradients
-from evinv.motion.confidence import confidence
-from evinv.motion.dense import with_dense_flow
+from evinv.motion.dense import fit_dense, polish
+from evinv.motion.judgement import (
+    Forecast,
+    can_be_beaten,
+    fitting_half,
+    forecast,
+    in_view,
+    judge,
+    plausible,
+    preference,
+    regions,
+)
 from evinv.motion.models import GLOBAL_MODELS, model_bases
-from evinv.motion.packet import make_packet
+from evinv.motion.packet import Packet, make_packet
 from evinv.motion.parametric import best_parameters, fit_global
 from evinv.motion.result import MODELS, Motion, Paths
 from evinv.motion.tiles import TileGrid
 
 CHOICES = ("auto", "global", *MODELS)
+_DENSE_AREA = 0.1  # The share of the view from which the model is called dense.
 
 
 def estimate_motion(
@@ -25,12 +37,13 @@ def estimate_motion(
     model: str = "auto",
     time_varying: bool = False,
     fast: bool = False,
-    adaptive: bool = True,
+    adaptive: bool | None = None,
 ) -> Motion:
     """The motion along which each packet's events line up best. See :class:`MotionEstimator`."""
     check_choice("the motion model", model, CHOICES)
     events = as_batch(events)
     with without_gradients(events.x):
+        adaptive = events.device.type == "cpu" if adaptive is None else adaptive
         packet = make_packet(events, time_varying, adaptive)
         grid = TileGrid.for_sensor(events.size)
         bases = model_bases(grid, events.cameras, packet.x)
@@ -39,10 +52,41 @@ def estimate_motion(
         if model == "rotation" or None not in events.cameras:
             turns = bases[:, GLOBAL_MODELS.index("rotation"), :3]
             angles = best_parameters(turns, fit.nodes, fit.evidence)
-        paths = Paths(grid, fit.nodes, confidence(packet, grid, fit), chosen)
-        if model == "dense" or (model == "auto" and not fast):
-            paths = with_dense_flow(packet, fit, paths, always=model == "dense")
+        dense = model if model == "dense" or (model == "auto" and not fast) else None
+        paths = _judged(packet, grid, fit.nodes, chosen, dense)
     return paths.to_motion(events, packet, t_ref, angles)
+
+
+def _judged(
+    packet: Packet, grid: TileGrid, nodes: Tensor, chosen: Tensor, dense: str | None
+) -> Paths:
+    """A global fit with its verdict. Regions take dense flow where that foretells more."""
+    resting, moving = forecast(packet, grid, None), forecast(packet, grid, nodes)
+    visible = in_view(packet, grid, nodes)
+    verdict, tiles = judge(moving, resting, visible), regions(grid)
+    camera = verdict.spread()
+    paths = grid.refine(nodes, tiles)
+    wanted = can_be_beaten(moving, resting, visible) | (dense == "dense")
+    if dense is not None and (needy := packet.among(wanted)) is not None:
+        rows, some = needy
+        free, rival = paths.clone(), Forecast(*(plane.clone() for plane in vars(moving).values()))
+        free[rows] = fit_dense(fitting_half(some), grid, nodes[rows])
+        for plane, own in zip(
+            vars(rival).values(), vars(forecast(some, tiles, free[rows])).values(), strict=True
+        ):
+            plane[rows] = own
+        # Half of the events chose the flow, and the rest judged it. Now all of them may refine it.
+        share = preference(rival, moving, visible) * wanted.view(-1, 1, 1, 1)
+        if dense == "dense":
+            share, free = torch.ones_like(share), fit_dense(packet, grid, nodes)
+        elif (taken := packet.among(share.amax((1, 2, 3)) > 0)) is not None:
+            free[taken[0]] = polish(taken[1], grid, free[taken[0]])
+        paths = torch.lerp(paths, free, share.unsqueeze(1).double())
+        verdict = judge(moving.blend(rival, share), resting, visible)
+        chosen = chosen.masked_fill(share.mean((1, 2, 3)) > _DENSE_AREA, MODELS.index("dense"))
+    prior = plausible(packet, paths)
+    trust = verdict.trust(camera) * prior
+    return Paths(tiles, paths, verdict.confidence * prior.mean((1, 2, 3)), chosen, trust)
 
 
 class MotionEstimator(nn.Module):
@@ -55,7 +99,8 @@ class MotionEstimator(nn.Module):
         time_varying: Also fit an acceleration.
         fast: Take fewer steps on coarser images, and leave dense flow out of ``"auto"``.
         adaptive: Stop when converged, and skip the stages that no packet needs. If False, the
-            result is the same, but the work is fixed and never waits for the device.
+            result is the same, but the work is fixed and never waits for the device. By default,
+            True on the CPU only.
 
     >>> from evinv.simulate import example
     >>> motion = MotionEstimator()(example("translation", speed=60).events)
@@ -69,7 +114,7 @@ class MotionEstimator(nn.Module):
         *,
         time_varying: bool = False,
         fast: bool = False,
-        adaptive: bool = True,
+        adaptive: bool | None = None,
     ) -> None:
         super().__init__()
         self.model = check_choice("the motion model", model, CHOICES)

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from evinv._tensors import check_finite, check_shape, full_precision, has_values
 from evinv.errors import EvinvWarning, InputError
 from evinv.events import Events
-from evinv.motion.confidence import describes_motion
 from evinv.motion.estimator import estimate_motion
 from evinv.motion.models import GLOBAL_MODELS, model_bases
 from evinv.motion.result import Motion
@@ -25,6 +24,15 @@ _INSTANTS = 33
 # The gyroscope is not trusted further than this many seconds from a sample.
 _LONGEST_GAP = 0.05
 _ALIGNMENT_WINDOWS = 12
+
+# In pixels over the window: travel that has no reliable direction, and misfit that blurs.
+_STALL, _HARMFUL_MISFIT = 0.3, 0.7
+
+
+def _describes_motion(travel: Tensor, error: Tensor) -> Tensor:
+    """In [0, 1]: high for clear travel with a small error, both in pixels over the window."""
+    moving = travel**2 / (travel**2 + _STALL**2 + (3 * error) ** 2)
+    return moving / (1 + (error / _HARMFUL_MISFIT) ** 2)
 
 
 class GyroscopeMotion(nn.Module):
@@ -73,7 +81,9 @@ class GyroscopeMotion(nn.Module):
         if axes is None:
             count = recording.size[0] * recording.size[1] // 2
             firsts = torch.linspace(0, max(len(recording) - count, 0), _ALIGNMENT_WINDOWS).long()
-            windows = [recording.read_count(i, i + count) for i in firsts.unique().tolist()]
+            # Two lengths, so that some windows hold a few pixels of travel whatever the contrast.
+            spans = zip(firsts.unique().tolist(), itertools.cycle((3 * count, count)))
+            windows = [recording.read_count(first, first + length) for first, length in spans]
             axes = cls(t, rates).find_axes(Events.stack(windows))
         return cls(t, rates, axes)
 
@@ -142,5 +152,5 @@ class GyroscopeMotion(nn.Module):
             pixels = (2 * turns.square().mean(2)).sqrt() * 2 * half  # per rad/s, over the window
             travel = (mean * pixels).norm(dim=1)
             error = (missed.std(1) * pixels).norm(dim=1) / (_INSTANTS - 1)
-            trust = describes_motion(travel, error) * near.all(1)
+            trust = _describes_motion(travel, error) * near.all(1)
         return Motion(flow, trust.to(events.dtype), t_ref, acceleration, rate.to(events.dtype))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from evinv._tensors import can_inspect
+from evinv._tensors import has_values
 from evinv.camera import Camera
 from evinv.motion.tiles import TileGrid
 
@@ -67,6 +67,6 @@ _remembered_bases = functools.lru_cache(maxsize=16)(_bases)
 
 def model_bases(grid: TileGrid, cameras: Sequence[Camera | None], like: Tensor) -> Tensor:
     """``(B, 4, 8, 2, rows, columns)``, float64: the fields of each model, padded with zeros."""
-    compute = _remembered_bases if can_inspect(like) else _bases
+    compute = _remembered_bases if has_values(like) else _bases
     distinct = {camera: compute(grid, camera, like.device) for camera in dict.fromkeys(cameras)}
     return torch.stack([distinct[camera] for camera in cameras])

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from evinv.iwe import splat
 from evinv.motion._batch import repeat, select
+from evinv.motion.judgement import finest_cell, forecast
 from evinv.motion.models import GLOBAL_MODELS
 from evinv.motion.packet import Packet
 from evinv.motion.tiles import Evidence, TileGrid, measure
@@ -17,8 +19,7 @@ from evinv.motion.tiles import Evidence, TileGrid, measure
 _PRICE_OF_A_PARAMETER = 6.0
 # However clean the events, it must also move them by this many pixels over the window.
 _NEGLIGIBLE = 0.03
-# With this coherence the peak has been found, and coarse images could only mislead.
-_WITHIN_REACH = 0.7
+_BAND_LIMIT = 20.0  # A Gaussian of about a cell on the correlation of two images.
 
 
 @dataclass(frozen=True)
@@ -102,44 +103,57 @@ def ascend(
     return fit
 
 
-def _merit(evidence: Evidence) -> Tensor:
-    """``(B,)``: the agreed gradient energy, discounted where much more is not agreed."""
-    return evidence.energy[:, 0, ::2].sum((1, 2, 3)) * evidence.coherence.relu() ** 2
+def _best_shift(packet: Packet, cell: int) -> Tensor:
+    """``(B, 2)`` pixels per unit of phase: where early and late events correlate best.
+
+    It tries every translation at once, so no local peak can hold it back.
+    """
+    size = (packet.size[0] // cell + 2, packet.size[1] // cell + 2)
+    late = (packet.phase[:, 0] > 0).to(packet.x.dtype)
+    halves = torch.stack([1 - late, late], 1) * packet.weight.unsqueeze(1)
+    early_image, late_image = torch.fft.rfft2(
+        splat(packet.x / cell, packet.y / cell, halves, size)
+    ).unbind(1)
+    down = torch.fft.fftfreq(size[0], device=late.device, dtype=late.dtype).unsqueeze(1)
+    across = torch.fft.rfftfreq(size[1], device=late.device, dtype=late.dtype)
+    squared = down * down + across * across
+    band = squared.sqrt() * (squared * -_BAND_LIMIT).exp()
+    peak = (
+        torch.fft.irfft2(late_image * early_image.conj_physical() * band, size).flatten(1).argmax(1)
+    )
+    shifts = [
+        (index + length // 2) % length - length // 2
+        for index, length in ((peak % size[1], size[1]), (peak // size[1], size[0]))
+    ]
+    # The halves' mean phases lie half a window apart.
+    return torch.stack(shifts, 1) * (2 * cell / packet.length.clamp(min=1).double().unsqueeze(1))
 
 
 def _capture(
     packet: Packet, grid: TileGrid, bases: Tensor, index: int, cell: int, fast: bool
 ) -> Tensor:
-    """Nodes that are within a ``cell`` of the peak, found from zero flow or from coarse images.
+    """Nodes that are within a ``cell`` of the peak.
 
-    Coarse images reach far, but bursts of noise and repeating patterns mislead them, so their
-    answer has to beat the one that is found near zero.
+    One candidate starts from the best translation. The other comes from coarse images, which reach
+    far into roll and zoom, but which bursts of noise and repeating patterns mislead.
     """
 
-    def climb(packet: Packet, basis: Tensor, nodes: Tensor, cell: int, steps: int) -> Fit:
-        return ascend(packet, grid, basis, assess(packet, grid, nodes, cell), cell, steps, 0.3)
+    def climb(packet: Packet, basis: Tensor, nodes: Tensor, cell: int, steps: int) -> Tensor:
+        fit = assess(packet, grid, nodes, cell)
+        return ascend(packet, grid, basis, fit, cell, steps, 0.3).nodes
 
-    zero = bases.new_zeros(len(bases), 1, 2, *grid.shape)
-    slow = climb(packet, bases[:, index], zero, cell, 4)
-    lost = slow.evidence.coherence <= _WITHIN_REACH
-    if (needy := packet.among(lost)) is None:
-        return slow.nodes
-    rows, packet = needy
-    nodes, bases, rough = zero[rows], bases[rows], packet.thinned(2) if fast else packet
+    far = bases.new_zeros(len(bases), 1, 2, *grid.shape)
+    near = far + _best_shift(packet, cell)[:, None, :, None, None]
+    rough = packet.thinned(2) if fast else packet
     for level in range((grid.spacing // cell).bit_length() - 1):
         # The coarsest image holds too little for many parameters: it only fixes shift and roll.
         basis = bases[:, min(index, GLOBAL_MODELS.index("affine" if level else "rotation"))]
-        steps = 3 if fast and level != 1 else 6
-        nodes = climb(rough, basis, nodes, grid.spacing >> level, steps).nodes
-    far = climb(packet, bases[:, index], nodes, cell, 4)
-    better = lost[rows] & (_merit(far.evidence) > _merit(slow.evidence)[rows])
-    slow.nodes[rows] = select(better, far.nodes, slow.nodes[rows])
-    return slow.nodes
-
-
-def finest_cell(grid: TileGrid, fast: bool = False) -> int:
-    """Pixels per cell of the last images. Large sensors are not much sharper than small ones."""
-    return max(1, grid.spacing // (16 if fast else 32))
+        far = climb(rough, basis, far, grid.spacing >> level, 3)
+    both, starts = packet.repeated(2), torch.stack([near, far], 1).flatten(0, 1)
+    found = climb(both, repeat(bases[:, index], 2), starts, cell, 4)
+    foretold = forecast(both, grid, found).foretold.sum((1, 2, 3)).view(-1, 2)
+    near, far = found.unflatten(0, (-1, 2)).unbind(1)
+    return select(foretold[:, 1] > foretold[:, 0], far, near)
 
 
 def _richest(model: str) -> int:

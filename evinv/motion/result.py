@@ -30,6 +30,7 @@ class Motion:
             (forward): the rotation that is closest to the flow. None without a calibration,
             unless rotation was asked for.
         model_index: ``(B,)`` positions in :data:`MODELS`, if the flow came from one of them.
+        trust: ``(B, 1, H, W)``: the confidence of each region, where the source can tell.
     """
 
     flow: Tensor
@@ -38,6 +39,7 @@ class Motion:
     acceleration: Tensor | None = None
     angular_velocity: Tensor | None = None
     model_index: Tensor | None = None
+    trust: Tensor | None = None
 
     @property
     def models(self) -> list[str]:
@@ -53,8 +55,9 @@ class Paths:
 
     grid: TileGrid
     nodes: Tensor  # (B, order, 2, rows, columns): pixels per unit of each phase
-    trust: Tensor  # (B,)
+    confidence: Tensor  # (B,)
     model: Tensor  # (B,) positions in MODELS
+    trust: Tensor | None = None  # (B, 1, rows, columns)
 
     def to_motion(
         self,
@@ -70,9 +73,10 @@ class Paths:
         flow, *acceleration = (self.grid.at_pixels(field).to(dtype) for field in fields.unbind(1))
         return Motion(
             flow=flow,
-            confidence=self.trust.to(dtype, copy=True),
+            confidence=self.confidence.to(dtype, copy=True),
             t_ref=t_ref,
             acceleration=acceleration[0] if acceleration else None,
             angular_velocity=None if angles is None else (rates @ angles)[:, 0].to(dtype),
             model_index=self.model.clone(),
+            trust=None if self.trust is None else self.grid.at_pixels(self.trust).to(dtype),
         )

@@ -17,10 +17,10 @@ from evinv.errors import InputError
 from evinv.events import Events
 from evinv.iwe import blur, sample, splat
 from evinv.motion._batch import as_batch, repeat, without_gradients
-from evinv.motion.confidence import confidence
+from evinv.motion.judgement import assess_motion, finest_cell
 from evinv.motion.models import GLOBAL_MODELS, model_bases
 from evinv.motion.packet import Packet, make_packet
-from evinv.motion.parametric import finest_cell, fit_global, refine_global
+from evinv.motion.parametric import fit_global, refine_global
 from evinv.motion.result import Motion, Paths
 from evinv.motion.tiles import TileGrid, blurred_share, gradient_energy
 
@@ -166,7 +166,7 @@ def segment_motion(
                 fit, chosen = refine_global(split, grid, repeated, model, nodes)
                 nodes = fit.nodes
             shares = _share_out(packet, grid, nodes, shares)
-        trust = confidence(split, grid, fit)
+        trust = assess_motion(split, grid, fit.nodes).confidence
 
     per_layer = (each.unflatten(0, (-1, layers)).unbind(1) for each in (fit.nodes, trust, chosen))
     motions = (

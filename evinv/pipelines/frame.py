@@ -1,30 +1,5 @@
-"""One image of a recording."""
+"""An earlier home of a name that now lives in :mod:`evinv.video`."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-
-from torch import Tensor
+from evinv.video.frame import Frame
 
 __all__ = ["Frame"]
-
-
-@dataclass(frozen=True)
-class Frame:
-    """An image at a time on the recording's clock.
-
-    Attributes:
-        image: ``(C, H, W)`` in [0, 1].
-        log_brightness: ``(C, H, W)``, known up to a constant.
-        confidence: From 0 to 1: how far the motion around this time can be trusted.
-        span: The times of the first and the last event that it draws on.
-        layers, masks: ``(L, 1, H, W)`` images of the moving layers and where each one shows.
-    """
-
-    time: float
-    image: Tensor
-    log_brightness: Tensor
-    confidence: float
-    span: tuple[float, float]
-    layers: Tensor | None = None
-    masks: Tensor | None = None

@@ -47,6 +47,8 @@ class Reconstruction(TensorContainer):
         confidence: ``(B,)`` from 0 to 1: how far the motion can be trusted. 1 for given flow.
         solve, iterates, costs: As in :class:`evinv.priors.Solution`; in colour, with three rows
             per packet.
+        certainty: ``(B, 1, H, W)`` from 0 to 1: the share of each pixel's gradient that the events
+            measured. One window sees along its flow only, so it gives 0.5 at most.
     """
 
     image: Tensor
@@ -57,6 +59,7 @@ class Reconstruction(TensorContainer):
     solve: LinearSolve | None = None
     iterates: Tensor | None = None
     costs: Tensor | None = None
+    certainty: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,7 @@ class Window(TensorContainer):
     acceleration: Tensor | None
     t_ref: Tensor
     confidence: Tensor
+    trust: Tensor | None = None
 
     def at(self, t_ref: Tensor) -> Window:
         """The same paths, described from other ``(B,)`` times."""
@@ -119,7 +123,7 @@ class Reconstructor(nn.Module):
         self.channels = 3 if bayer else 1
         self.layout = check_choice("layout", layout, ("stencil", "csr", "coo"))
         if isinstance(motion, str):
-            motion = MotionEstimator(motion, adaptive=validate)
+            motion = MotionEstimator(motion, adaptive=None if validate else False)
         self.motion = motion
         threshold = self.formulation.threshold if threshold is None else threshold
         if not isinstance(threshold, Tensor):
@@ -164,7 +168,7 @@ class Reconstructor(nn.Module):
             measurement = self.measure(window, threshold)
             if self.validate:
                 diagnose(window.events, window.flow, window.t_ref, counts)
-        return self._solve(measurement, window.flow, window.confidence, history)
+        return self._solve(measurement, window.flow, window.confidence, history, window.trust)
 
     def from_iwe(self, iwe: Tensor, displacement: Tensor, history: bool = False) -> Reconstruction:
         """Reconstruct from signed event counts that are warped already.
@@ -225,6 +229,8 @@ class Reconstructor(nn.Module):
         flow: Tensor | Motion | None = None,
         t_ref: Tensor | float | None = None,
         flow_kind: str = "velocity",
+        *,
+        validate: bool = True,
     ) -> Window:
         """Pair events with their motion, which is estimated unless it is given."""
         if not isinstance(events, Events):
@@ -237,17 +243,18 @@ class Reconstructor(nn.Module):
         given = flow
         if given is None:
             given = self.motion(events) if t_ref is None else self.motion(events, t_ref)
-        acceleration = confidence = None
+        acceleration = confidence = trust = None
         stated_at = t_ref
         if isinstance(given, Motion):
             stated_at, t_ref = given.t_ref, given.t_ref if t_ref is None else t_ref
             flow, acceleration, confidence = given.flow, given.acceleration, given.confidence
+            trust = given.trust
         else:
             flow = given.unsqueeze(0) if isinstance(given, Tensor) and given.ndim == 3 else given
         check_shape("flow", flow, events.batch_size, 2, *events.size)
         if flow.device != events.device:
             raise InputError(f"events are on {events.device}, but flow is on {flow.device}")
-        if self.validate:
+        if self.validate and validate:
             with one_thread(flow[:, :1]):
                 check_finite("flow", flow)
         dtype = torch.float64 if torch.float64 in (events.dtype, flow.dtype) else torch.float32
@@ -257,7 +264,8 @@ class Reconstructor(nn.Module):
             start, end = events.window()
             flow = flow / (end - start).clamp(min=1e-9).to(dtype).reshape(-1, 1, 1, 1)
         confidence = flow.new_ones(len(flow)) if confidence is None else confidence
-        window = Window(events, flow, acceleration, events.reference_time(stated_at), confidence)
+        stated = events.reference_time(stated_at)
+        window = Window(events, flow, acceleration, stated, confidence, trust)
         return window if t_ref is stated_at else window.at(events.reference_time(t_ref))
 
     def event_thresholds(self, window: Window, given: Tensor | None = None) -> Tensor:
@@ -301,7 +309,12 @@ class Reconstructor(nn.Module):
         return tone_map(log_brightness, levels, self.formulation.exponentiate)
 
     def _solve(
-        self, measurement: Measurement, flow: Tensor, confidence: Tensor, history: bool
+        self,
+        measurement: Measurement,
+        flow: Tensor,
+        confidence: Tensor,
+        history: bool,
+        trust: Tensor | None = None,
     ) -> Reconstruction:
         if self.validate:
             check_positive("the prior's weight", self.prior.weight)
@@ -312,6 +325,9 @@ class Reconstructor(nn.Module):
         with one_thread(measurement.iwe):
             log_brightness = self.join_colours(solution.log_brightness)
             image, niwe = self.display(log_brightness), measurement.niwe
+            certainty = measurement.certainty[:: self.channels]
+            if trust is not None:
+                certainty = certainty * upsample(trust.to(certainty.dtype), self.scale)
         return Reconstruction(
             image,
             log_brightness,
@@ -321,4 +337,5 @@ class Reconstructor(nn.Module):
             solution.solve,
             solution.iterates,
             solution.costs,
+            certainty,
         )

@@ -36,6 +36,7 @@ class LayeredReconstruction:
         layer_log_brightness: Like ``layers``.
         masks: Like ``layers``: where each is seen. They sum to 1.
         segmentation: The events' shares and the layers' motions.
+        certainty: Of the composite, as in ``Reconstruction``.
     """
 
     image: Tensor
@@ -46,6 +47,7 @@ class LayeredReconstruction:
     layer_log_brightness: Tensor
     masks: Tensor
     segmentation: Segmentation
+    certainty: Tensor | None = None
 
 
 def _filled(region: Tensor) -> Tensor:
@@ -133,8 +135,10 @@ class LayerReconstructor(nn.Module):
             trust = torch.stack([window.confidence for window in windows], 1)
             confidence = (trust * counts).sum(1) / (counts.sum(1) + 1e-12)
         solved = model._solve(Measurement(iwe, displacement, model.scale), flow, confidence, False)
-        images, logs = (
-            each.unflatten(0, (len(flow), -1)) for each in (solved.image, solved.log_brightness)
+        assert solved.certainty is not None
+        images, logs, certainty = (
+            each.unflatten(0, (len(flow), -1))
+            for each in (solved.image, solved.log_brightness, solved.certainty)
         )
         return LayeredReconstruction(
             image=images[:, -1],
@@ -145,6 +149,7 @@ class LayerReconstructor(nn.Module):
             layer_log_brightness=logs[:, :-1],
             masks=masks,
             segmentation=segmentation,
+            certainty=certainty[:, -1],
         )
 
 

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from evinv._tensors import pixel_grid, squared_length
 from evinv.events import Events
-from evinv.fusion.belief import outer
 from evinv.iwe import (
     STILL,
     blur,
@@ -23,6 +22,7 @@ from evinv.operators import DirectionalDerivative, LinearOperator
 from evinv.operators.directional import flow_direction
 from evinv.pipelines.formulation import Formulation
 from evinv.solvers import DataTerm, GradientData, LeastSquares
+from evinv.video.belief import outer
 
 _COVERAGE_INSTANTS = 16
 # On a finer grid, coverage makes up for the gaps between pixels, so less blur is needed.
@@ -45,6 +45,12 @@ class Measurement:
     @property
     def niwe(self) -> Tensor:
         return normalize_iwe(self.iwe, self.displacement)
+
+    @property
+    def certainty(self) -> Tensor:
+        """``(B, 1, H, W)``: as for a belief, which knows half of the gradient after much travel."""
+        travel = squared_length(self.displacement.detach()).sqrt()
+        return travel / (2 * travel + 2 * self.scale)
 
     def data_term(self, formulation: Formulation, layout: str = "stencil") -> DataTerm:
         """``1/2 w (niwe - D l)^2`` with the formulation's weights and pull."""

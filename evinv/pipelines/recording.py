@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import bisect
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,30 +15,26 @@ from evinv.errors import InputError
 from evinv.events import Events
 from evinv.io import Recording
 from evinv.io.limits import check_frame_count, check_output_size
-from evinv.iwe import polarity_counts
 from evinv.motion import GyroscopeMotion, MotionEstimator
 from evinv.pipelines.diagnosis import warn
 from evinv.pipelines.formulation import Formulation
-from evinv.pipelines.frame import Frame
 from evinv.pipelines.image import Reconstructor
 from evinv.pipelines.independent import IndependentWindows
-from evinv.pipelines.tracking import UNTRUSTED
-from evinv.pipelines.video import VideoReconstructor, VideoState
-from evinv.pipelines.windows import usual_count
+from evinv.pipelines.video import VideoReconstructor
 from evinv.priors import PlugAndPlay, Prior, Tikhonov, load_denoiser
 from evinv.rectify import rectify
 from evinv.settings import Settings
 from evinv.solvers import ConjugateGradient
+from evinv.video import Frame, Segment, run_segments
+from evinv.video.segments import canvas_for, count_polarities, frame_indices, plan_segments
+from evinv.video.windows import WindowRule, usual_count
 
 __all__ = ["RecordingReconstructor", "reconstruct_recording"]
 
 FlowSource = Callable[[float, float], Tensor]
 
-# Usual windows before a frame at which video may start: older events have faded from the belief.
-_WARM_UP = 16
-# Events from which the polarities' balance is taken, where the future may be used.
-_BALANCE_EVENTS = 1_000_000
 _TIME_SLACK = 1e-6
+_DOUBTFUL = 0.3
 _FAST_TOLERANCE = 0.02
 
 
@@ -85,6 +81,7 @@ class RecordingReconstructor(nn.Module):
         if settings.fast and prior is None and isinstance(self.reconstructor.prior, Tikhonov):
             self.reconstructor.prior.solver = ConjugateGradient(_FAST_TOLERANCE)
         self.independent = IndependentWindows(settings, self.reconstructor)
+        self.video = self._video(self.reconstructor)
 
     def times(self, recording: Recording, fps: float | None = None) -> list[float]:
         """Frame times that cover the recording: at a rate, or else one for each window."""
@@ -101,11 +98,9 @@ class RecordingReconstructor(nn.Module):
             check_frame_count((last - first) / settings.window_seconds, "the window's duration")
             count = max(1, math.ceil((last - first) / settings.window_seconds - 1e-9))
             return [min(first + (k + phase) * settings.window_seconds, last) for k in range(count)]
-        total = len(recording)
-        count = max(1, round(total / (settings.window_events or usual_count(recording.size))))
-        check_frame_count(count, "the window's length")
-        indices = (min(int((k + phase) * total / count), total - 1) for k in range(count))
-        return [recording.time_at(index) for index in indices]
+        fixed = usual_count(recording.size) if settings.preset == "paper" else None
+        rule = WindowRule(settings.window_events or fixed)
+        return [recording.time_at(index) for index in frame_indices(recording, rule, phase)]
 
     def frames(
         self,
@@ -123,16 +118,47 @@ class RecordingReconstructor(nn.Module):
             flow: Maps a window's start and end to ``(1, 2, H, W)`` flow in pixels per second.
             batch_size: Windows that are solved together.
         """
-        settings = self.settings
         times = self.times(recording) if times is None else [float(time) for time in times]
+        if self.is_video(flow):
+            segments = self.segments(recording, times, device=device, flow=flow)
+            frames = _in_order(segments, torch.device(device), batch_size)
+        else:
+            frames = self.independent_frames(recording, times, device, flow, batch_size)
+        return self._deliver(recording, frames)
+
+    def independent_frames(
+        self,
+        recording: Recording,
+        times: list[float],
+        device: torch.device | str,
+        flow: FlowSource | None,
+        batch_size: int,
+    ) -> Iterator[Frame]:
+        """:meth:`frames` from one window each, before they are rectified."""
         self._check(recording, times, flow)
         model = self._model_for(recording, flow, device)
-        if settings.effective_mode == "independent" or (flow and settings.mode is None):
-            balance = (0.0, 0.0) if settings.past_only else _polarities(recording, 0)
-            frames = self.independent.frames(model, recording, times, device, batch_size, balance)
-        else:
-            frames = self._video(model, recording, times, device, batch_size)
-        return self._deliver(recording, frames)
+        balance = (0.0, 0.0) if self.settings.past_only else count_polarities(recording, 0)
+        return self.independent.frames(model, recording, times, device, batch_size, balance)
+
+    def is_video(self, flow: FlowSource | None = None) -> bool:
+        """Whether windows are fused over time. With given flow, that has to be asked for."""
+        settings = self.settings
+        return settings.effective_mode != "independent" and not (flow and settings.mode is None)
+
+    def segments(
+        self,
+        recording: Recording,
+        times: Sequence[float],
+        *,
+        device: torch.device | str = "cpu",
+        flow: FlowSource | None = None,
+    ) -> list[Segment]:
+        """A video in pieces that do not depend on each other, for ``evinv.video.run_segments``."""
+        self._check(recording, list(times), flow)
+        model = self._model_for(recording, flow, device)
+        if model is self.reconstructor:
+            return plan_segments(self.video.engine, recording, times, canvas_for(recording.size))
+        return plan_segments(self._video(model).engine, recording, times, None)
 
     def _check(self, recording: Recording, times: list[float], flow: FlowSource | None) -> None:
         settings = self.settings
@@ -164,90 +190,57 @@ class RecordingReconstructor(nn.Module):
         gyroscope = GyroscopeMotion.from_recording(recording)
         return self.reconstructor.with_motion(gyroscope.to(device))
 
-    def _video(
-        self,
-        model: Reconstructor,
-        recording: Recording,
-        times: list[float],
-        device: torch.device | str,
-        batch_size: int,
-    ) -> Iterator[Frame]:
+    def _video(self, model: Reconstructor) -> VideoReconstructor:
         settings = self.settings
-        causal = settings.mode == "causal"
-        video = VideoReconstructor(
+        return VideoReconstructor(
             model,
-            causal=causal,
+            causal=settings.mode == "causal",
             window_events=settings.window_events,
             window_seconds=settings.window_seconds,
             filter_noise=settings.filter_noise is not False,
             fast=settings.fast,
-            batch_size=batch_size,
         )
-        chunk = max(settings.window_events or 0, usual_count(recording.size))
-        for first, run in _runs(recording, times, _WARM_UP * chunk):
-            state = VideoState() if causal else VideoState(_polarities(recording, first))
-            asked = 0
-            while asked < len(run) or state.times:
-                events = recording.read_count(first, first + chunk).to(device)
-                first += chunk
-                final = first >= len(recording)
-                due = len(run) if final else bisect.bisect_right(run, recording.time_at(first))
-                state = yield from video.stream(events, run[asked:due], state, final=final)
-                asked = due
 
     def _deliver(self, recording: Recording, frames: Iterator[Frame]) -> Iterator[Frame]:
-        count = doubtful = 0
-        while True:
-            # A generator must not hold no_grad while its caller runs.
-            with torch.no_grad():
-                frame = next(frames, None)
-                if frame is None:
-                    break
-                frame = self._rectified(frame, recording) if self.settings.rectify else frame
-            count, doubtful = count + 1, doubtful + (frame.confidence <= UNTRUSTED)
-            yield frame
-        if 2 * doubtful > count:
-            warn(
-                f"{recording.path}: the motion could not be trusted in {doubtful} of {count} "
-                "frames, so expect poor images; try another window length or motion model"
-            )
+        confidences = []
+        for frame in frames:
+            confidences.append(frame.confidence)
+            yield self.rectified(frame, recording)
+        warn_if_doubtful(recording, confidences)
 
-    def _rectified(self, frame: Frame, recording: Recording) -> Frame:
+    def rectified(self, frame: Frame, recording: Recording) -> Frame:
+        """The frame without the lens's distortion, if the settings ask for that."""
+        if not self.settings.rectify:
+            return frame
         assert recording.camera is not None
         camera = recording.camera.scaled(self.settings.scale)
-        image, log_brightness = rectify(torch.stack([frame.image, frame.log_brightness]), camera)
-        layers, masks = (
-            None if planes is None else rectify(planes.to(image.dtype), camera)
-            for planes in (frame.layers, frame.masks)
+        names = ("image", "log_brightness", "layers", "masks", "certainty")
+        planes = {name: value for name in names if (value := getattr(frame, name)) is not None}
+        changed: dict[str, Any] = {
+            name: rectify(value.to(frame.image.dtype).flatten(0, -3)[None], camera).view(
+                value.shape
+            )
+            for name, value in planes.items()
+        }
+        return replace(frame, **changed)
+
+
+def _in_order(segments: list[Segment], device: torch.device, rows: int) -> Iterator[Frame]:
+    """One segment after the other, so that no frame has to wait in memory for earlier ones."""
+    for _, _, outcome in run_segments(segments, device, rows, streams=1):
+        if isinstance(outcome, Exception):
+            raise outcome
+        yield outcome
+
+
+def warn_if_doubtful(recording: Recording, confidences: Sequence[float]) -> None:
+    doubtful = sum(confidence <= _DOUBTFUL for confidence in confidences)
+    if 2 * doubtful > len(confidences):
+        warn(
+            f"{recording.path}: the motion could not be trusted in {doubtful} of "
+            f"{len(confidences)} frames, so expect poor images; try another window length or "
+            "motion model"
         )
-        return replace(
-            frame, image=image, log_brightness=log_brightness, layers=layers, masks=masks
-        )
-
-
-def _polarities(recording: Recording, first: int) -> tuple[float, float]:
-    """The numbers of ON and OFF events in a long stretch from an index on."""
-    on = off = 0.0
-    piece = _BALANCE_EVENTS // 10
-    for start in range(first, min(first + _BALANCE_EVENTS, len(recording)), piece):
-        counts = polarity_counts(recording.read_count(start, start + piece))
-        on, off = on + float(counts[0]), off + float(counts[1])
-    if min(on, off) == 0:
-        warn(f"{recording.path}: its events have one polarity only, so images will be ramps")
-    return on, off
-
-
-def _runs(recording: Recording, times: list[float], warm_up: int) -> list[tuple[int, list[float]]]:
-    """Groups of nearby times, each with the index of the event at which to start for it."""
-    runs: list[tuple[int, list[float]]] = []
-    previous = -math.inf
-    for time in times:
-        index = recording.index_at(time)
-        if index - previous > 2 * warm_up:
-            runs.append((max(index - warm_up, 0), []))
-        runs[-1][1].append(time)
-        previous = index
-    return runs
 
 
 def reconstruct_recording(

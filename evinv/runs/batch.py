@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,17 +18,20 @@ from evinv.io import find_recordings
 from evinv.io.background import ahead
 from evinv.io.detect import is_recording_folder
 from evinv.runs.files import OutputError, atomic_file, writing
+from evinv.runs.folder import Picture
 from evinv.runs.group import Group, join_group
 from evinv.runs.movie import video_library
+from evinv.runs.progress import Progress
 from evinv.runs.request import Request
-from evinv.runs.worker import Execution, Job, Progress, Worker
+from evinv.runs.task import Job, Task
+from evinv.runs.worker import Execution, Made, Opened, Worker
 
 if TYPE_CHECKING:
     import torch
 
 REPORT = "evinv-report.json"
 REPORT_VERSION = 1
-_RECORDINGS_AHEAD = 2
+_RECORDINGS_AHEAD, _WRITES_AHEAD = 2, 8
 _MOST_AT_ONCE = 1024
 
 
@@ -50,7 +56,7 @@ def run_batch(
     request: Request | None = None,
     *,
     device: str | torch.device = "auto",
-    batch_size: int = 8,
+    batch_size: int | None = None,
     threads: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
@@ -63,7 +69,8 @@ def run_batch(
 
     Args:
         paths: Files, dataset folders, or trees that hold them.
-        batch_size: How many windows are solved at once.
+        batch_size: How many windows are worked on at once, of one recording or of several. By
+            default what suits the device, and less if memory runs out.
         threads: PyTorch's CPU threads. By default one for images of up to 640x480, which makes
             results the same to the byte with and without ``torchrun``.
         overwrite: Replace earlier results, instead of continuing or refusing them.
@@ -78,15 +85,14 @@ def run_batch(
         raise InputError(f"flow files belong to one recording, but {len(jobs)} were found")
     if request.outputs.mp4:
         video_library()
-    report = Report()
     with join_group() as group:
         worker = Worker(request, Execution(device, batch_size, threads, overwrite), progress)
-        if len(jobs) < group.size and worker.can_share_recording:
-            _work(worker, jobs, group, report, progress, is_single)
+        run = _Run(worker, progress, is_single)
+        if len(jobs) < group.size:
+            run.work(jobs, group)
         else:
-            share = jobs[group.rank :: group.size]
-            group.together(lambda: _work(worker, share, Group(), report, progress, is_single))
-        report = _merged(group.gather(report))
+            group.together(lambda: run.work(jobs[group.rank :: group.size], Group()))
+        report = _merged(group.gather(run.report))
         if not is_single:
             group.by_leader(lambda: _write_report(report, output))
     return report
@@ -104,36 +110,115 @@ def _jobs(paths: list[Path], output: Path) -> list[Job]:
     return [Job(name, path, output / name) for name, path in find_recordings(paths).items()]
 
 
-def _work(
-    worker: Worker, jobs: list[Job], group: Group, report: Report, progress: Progress, strict: bool
-) -> None:
+class _Run:
+    """One process's recordings, from their opening to the report."""
+
+    def __init__(self, worker: Worker, progress: Progress, is_strict: bool) -> None:
+        self.report = Report()
+        self._worker, self._progress, self._is_strict = worker, progress, is_strict
+        self._under_way: set[Task] = set()
+
+    def work(self, jobs: list[Job], group: Group) -> None:
+        """Do the jobs. With other processes in the group, all of them share each job's frames."""
+        self._progress.found(len(jobs))
+        with ahead(self._worker.open, jobs, _RECORDINGS_AHEAD) as openings:
+            try:
+                tasks = self._tasks(openings, group)
+                if group.size == 1:
+                    _drain(self._put, self._worker.make(tasks))
+                for task in tasks:
+                    with self._isolated(task.job):
+                        self._share(task, group)
+                    self._close(task)
+            finally:
+                self._worker.stopping.set()
+                for task in self._under_way:
+                    task.resources.close()
+
+    def _tasks(
+        self, openings: Iterable[tuple[Job, Future[Opened]]], group: Group
+    ) -> Iterator[Task]:
+        for job, opening in openings:
+            opened = task = None
+            with self._isolated(job):
+                opened = group.together(opening.result)
+            if opened is not None and all(group.gather(opened.recording is None)):
+                opened.folder.tidy()
+                self.report.skipped.append(job.name)
+            elif opened is not None:
+                group.together(self._worker.load)
+                with self._isolated(job):
+                    task = group.together(partial(self._worker.plan, job, opened, group))
+            if task is None:
+                self._progress.finished(job.name, self.report.failed.get(job.name))
+            else:
+                self._under_way.add(task)
+                yield task
+
+    def _put(self, made: Made) -> None:
+        """Write a frame of a task that is this process's alone."""
+        task = made.task
+        if task.is_over:
+            return
+        with self._isolated(task.job):
+            # Whatever is wrong with the request shows in the first frame, before anything is lost.
+            _checked(made)
+            if not task.confidences:
+                task.begin()
+            self._add(made)
+            if len(task.confidences) < task.frame_count:
+                return
+            task.finish()
+            self.report.written[task.job.name] = len(task.times)
+        self._close(task)
+
+    def _share(self, task: Task, group: Group) -> None:
+        made = map(_checked, self._worker.make([task]))
+        first = group.together(lambda: next(made))
+        group.by_leader(task.begin)
+        group.together(lambda: _drain(self._add, itertools.chain([first], made)))
+        group.by_leader(task.finish)
+        self.report.written[task.job.name] = len(task.times)
+
+    def _add(self, made: Made) -> None:
+        if isinstance(made.outcome, Picture):
+            made.task.add(made.position, made.outcome)
+            self._progress.advanced()
+
+    def _close(self, task: Task) -> None:
+        from evinv.pipelines.recording import warn_if_doubtful
+
+        task.is_over = True
+        self._under_way.discard(task)
+        task.resources.close()
+        if (failure := self.report.failed.get(task.job.name)) is None:
+            warn_if_doubtful(task.recording, list(task.confidences.values()))
+        self._progress.finished(task.job.name, failure)
+
     @contextlib.contextmanager
-    def isolated(job: Job) -> Iterator[None]:
+    def _isolated(self, job: Job) -> Iterator[None]:
         """Keep one recording's failure from the others."""
         try:
             yield
         except Exception as error:
-            if strict or isinstance(error, OutputError):
+            if self._is_strict or isinstance(error, OutputError):
                 raise
             message = str(error) if isinstance(error, EvinvError) else repr(error)
             is_named = str(job.source) in message
-            report.failed[job.name] = message if is_named else f"{job.source}: {message}"
+            self.report.failed[job.name] = message if is_named else f"{job.source}: {message}"
 
-    progress.found(len(jobs))
-    with ahead(worker.open, jobs, _RECORDINGS_AHEAD) as openings, contextlib.ExitStack() as stack:
-        stack.callback(worker.stopping.set)
-        for job, opening in openings:
-            opened = None
-            with isolated(job):
-                opened = group.together(opening.result)
-            if opened is not None and all(group.gather(opened.recording is None)):
-                opened.folder.tidy()
-                report.skipped.append(job.name)
-            elif opened is not None:
-                group.together(worker.load)
-                with isolated(job), contextlib.closing(opened):
-                    report.written[job.name] = worker.run(job.name, opened, group)
-            progress.finished(job.name, report.failed.get(job.name))
+
+def _checked(made: Made) -> Made:
+    if isinstance(made.outcome, Exception):
+        raise made.outcome
+    return made
+
+
+def _drain(write: Callable[[Made], None], made: Iterable[Made]) -> None:
+    """Write in a thread, while the next frames are computed."""
+    with ahead(write, made, _WRITES_AHEAD) as calls:
+        for _, call in calls:
+            call.result()
 
 
 def _merged(reports: list[Report]) -> Report:

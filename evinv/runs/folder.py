@@ -21,7 +21,7 @@ RECORD = "evinv.json"
 RECORD_VERSION = 1
 _SCRATCH = ".evinv-partial"
 _RESULT = re.compile(
-    r"(frame|layer\d+|mask\d+)_\d{6,}\.png|log_brightness_\d{6,}\.npy"
+    r"(frame|layer\d+|mask\d+|certainty)_\d{6,}\.png|log_brightness_\d{6,}\.npy"
     r"|timestamps\.txt|confidence\.txt|video\.mp4"
 )
 
@@ -34,6 +34,7 @@ class Picture(NamedTuple):
     confidence: float
     layers: np.ndarray | None = None  # (L, 1, H, W)
     masks: np.ndarray | None = None  # (L, 1, H, W)
+    certainty: np.ndarray | None = None  # (1, H, W)
 
 
 class ResultFolder:
@@ -105,8 +106,10 @@ class ResultFolder:
         return self._record is not None and self._is_whole(self._record)
 
     def _has_frame(self, index: int) -> bool:
-        return _frame_name(index) in self._present and (
-            not self._outputs.hdr or _hdr_name(index) in self._present
+        return (
+            _frame_name(index) in self._present
+            and (not self._outputs.hdr or _hdr_name(index) in self._present)
+            and (not self._outputs.certainty or _certainty_name(index) in self._present)
         )
 
     def finished_frames(self) -> set[int]:
@@ -137,6 +140,8 @@ class ResultFolder:
         for kind, stack in (("layer", picture.layers), ("mask", picture.masks)):
             for number, image in enumerate(() if stack is None else stack):
                 self._write(f"{kind}{number}_{index:06}.png", encode_png(image, depth))
+        if self._outputs.certainty and picture.certainty is not None:
+            self._write(_certainty_name(index), encode_png(picture.certainty, depth))
         if self._outputs.hdr:
             self._write(_hdr_name(index), encode_npy(picture.log_brightness))
         self._write(_frame_name(index), encode_png(picture.image, depth))
@@ -179,6 +184,10 @@ class ResultFolder:
 
 def _frame_name(index: int) -> str:
     return f"frame_{index:06}.png"
+
+
+def _certainty_name(index: int) -> str:
+    return f"certainty_{index:06}.png"
 
 
 def _hdr_name(index: int) -> str:

@@ -101,12 +101,14 @@ class Outputs:
         hdr: Also write each frame's log brightness as float32.
         mp4: Also write a video.
         mp4_fps: Its playback rate; by default real time, where that is 5 to 60 frames a second.
+        certainty: Also write each frame's map of how well the events tell each pixel.
     """
 
     bit_depth: int = 8
     hdr: bool = False
     mp4: bool = False
     mp4_fps: float | None = None
+    certainty: bool = False
 
     def __post_init__(self) -> None:
         if self.bit_depth not in (8, 16):
@@ -139,6 +141,10 @@ class Request:
     timing: Timing = field(default_factory=Timing)
     outputs: Outputs = field(default_factory=Outputs)
     flow: FlowInput | None = None
+
+    def __post_init__(self) -> None:
+        if self.outputs.certainty and self.settings.laplacian:
+            raise InputError("certainty rests on motion, which the Laplacian path does not find")
 
     def describe(self) -> dict[str, Any]:
         """As JSON values, with each file known by its content and not by where it lies."""

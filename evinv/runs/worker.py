@@ -1,69 +1,43 @@
-"""Take one recording from its file to a finished folder, alone or with other processes."""
+"""Opens recordings, plans their frames, and computes those of many recordings together."""
 
 from __future__ import annotations
 
 import contextlib
-import itertools
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from evinv.errors import InputError
 from evinv.io import Recording
-from evinv.io.background import ahead
 from evinv.io.limits import check_output_size
 from evinv.runs.folder import Picture, ResultFolder
 from evinv.runs.group import Group, choose_device, cpu_threads
+from evinv.runs.progress import Progress
 from evinv.runs.request import Request, identify_recording
+from evinv.runs.task import Job, Task
 
 if TYPE_CHECKING:
     import torch
 
-    from evinv.pipelines import Frame
+    from evinv.video import Frame, Segment
 
 # Plain torch is done with this many events before the fused kernels would have loaded. The choice
 # rests on the recording alone, so that its files are the same alone and in a batch.
 _SHORT_RECORDING = 50_000
-# Work is shared out and accounted for in parts of at least this many frames.
+# Independent windows are solved so many at once, and shared out in parts of at least as many.
 _PART_FRAMES = 8
-_WRITES_AHEAD = 8
-
-
-class Progress:
-    """Hears how a run is going. These methods do nothing: override those of interest."""
-
-    def found(self, recordings: int) -> None:
-        """This process will work on so many recordings."""
-
-    def indexed(self, events: int) -> None:
-        """So many more events were passed over. It is called from the reading thread."""
-
-    def started(self, name: str, frames: int, notes: Sequence[str]) -> None:
-        """So many frames of a recording are to be computed."""
-
-    def advanced(self) -> None:
-        """One more frame is on disk."""
-
-    def finished(self, name: str, failure: str | None) -> None:
-        """A recording is done, or has failed with this message."""
-
-
-class Job(NamedTuple):
-    name: str
-    source: Path
-    destination: Path
 
 
 class Execution(NamedTuple):
     """How the work is done, as opposed to what it gives."""
 
     device: str | torch.device
-    batch_size: int
+    batch_size: int | None
     threads: int | None
     overwrite: bool
 
@@ -72,16 +46,13 @@ class Opened(NamedTuple):
     folder: ResultFolder
     recording: Recording | None  # None if there is nothing left to do.
 
-    def close(self) -> None:
-        if self.recording is not None:
-            self.recording.close()
 
+class Made(NamedTuple):
+    """A task's frame or its failure. A task that lacks no frame is announced with neither."""
 
-class _Plan(NamedTuple):
-    times: list[float]  # Of all frames.
-    notes: Sequence[str]
-    parts: list[list[int]]  # The indices of this process's frames.
-    pictures: Iterator[tuple[int, Picture]]  # Those frames, computed as they are taken.
+    task: Task
+    position: int
+    outcome: Picture | Exception | None
 
 
 class Worker:
@@ -93,6 +64,7 @@ class Worker:
         self._request, self._execution, self._progress = request, execution, progress
         self._description = request.describe()
         self._is_loaded = False
+        self._windows_at_once = execution.batch_size or _PART_FRAMES
         self.stopping = threading.Event()
 
     def load(self) -> None:
@@ -113,11 +85,6 @@ class Worker:
             raise InputError("the run has stopped")
         self._progress.indexed(events)
 
-    @property
-    def can_share_recording(self) -> bool:
-        """Fused frames depend on those before them, so one process has to compute them all."""
-        return self._request.settings.effective_mode == "independent"
-
     def open(self, job: Job) -> Opened:
         """All that needs no device. It runs ahead in a thread."""
         identity = {"input": identify_recording(job.source), **self._description}
@@ -137,83 +104,108 @@ class Worker:
             raise
         return Opened(folder, recording)
 
-    def run(self, name: str, opened: Opened, group: Group) -> int:
-        """Compute and write what the folder lacks. Returns the number of its frames."""
-        folder = opened.folder
-        with contextlib.ExitStack() as stack:
-            plan = group.together(lambda: self._plan(name, opened, group, stack))
-            group.by_leader(lambda: folder.begin(len(plan.times), plan.notes))
-            group.together(lambda: self._write(folder, plan))
-        group.by_leader(lambda: folder.finish(plan.times, plan.notes))
-        return len(plan.times)
-
-    def _plan(self, name: str, opened: Opened, group: Group, stack: contextlib.ExitStack) -> _Plan:
+    def plan(self, job: Job, opened: Opened, group: Group) -> Task:
+        """This process's share of what the folder lacks. Closing its resources closes the file."""
         folder, recording = opened
         if recording is None:
             raise InputError(f"{folder.path} is not on a file system that all processes share")
-        notes = recording.notes
-        times = self._request.timing.resolve(recording, self._model)
-        parts = self._parts(times, folder.finished_frames(), group)
-        indices = list(itertools.chain(*parts))
-        self._progress.started(name, len(indices), notes)
+        with contextlib.ExitStack() as resources:
+            resources.enter_context(recording)
+            times = self._request.timing.resolve(recording, self._model)
+            order = np.argsort(times, kind="stable").tolist()
+            segments = None
+            if self._model.is_video(self._flow):
+                ascending = [times[index] for index in order]
+                segments = self._model.segments(
+                    recording, ascending, device=self._device, flow=self._flow
+                )
+            parts = self._batches(len(times)) if segments is None else [s.frames for s in segments]
+            finished = folder.finished_frames()
+            missing = [part for part in parts if not finished.issuperset(order[k] for k in part)]
+            first, stop = (-(-len(missing) * k // group.size) for k in (group.rank, group.rank + 1))
+            parts = missing[first:stop]
+            segments = segments and [segment for segment in segments if segment.frames in parts]
+            resources.enter_context(recording.reading_ahead())
+            task = Task(job, folder, recording, times, order, parts, segments)
+            self._progress.started(job.name, task.frame_count, recording.notes)
+            task.resources = resources.pop_all()
+        return task
+
+    def _batches(self, frames: int) -> list[range]:
+        """Whole batches, so that a frame has the same companions however the work is divided."""
+        length = -(-_PART_FRAMES // self._windows_at_once) * self._windows_at_once
+        return [range(first, min(first + length, frames)) for first in range(0, frames, length)]
+
+    def make(self, tasks: Iterable[Task]) -> Iterator[Made]:
+        """The tasks' frames. Video takes up further tasks as its batch has room."""
+        if self._request.settings.effective_mode != "independent":
+            yield from self._video(iter(tasks))
+            return
+        for task in tasks:
+            yield from self._independent(task) if task.parts else [Made(task, -1, None)]
+
+    def _video(self, tasks: Iterator[Task]) -> Iterator[Made]:
+        owners: dict[Segment, Task] = {}
+        idle: deque[Task] = deque()
+
+        def segments(task: Task | None) -> Iterator[Segment]:
+            while task is not None:
+                if not task.segments:
+                    idle.append(task)
+                for segment in task.segments or ():
+                    owners[segment] = task
+                    yield segment
+                task = next(tasks, None)
+
+        # Taking the first task loads the model. A run with nothing to do never imports torch.
+        if (first := next(tasks, None)) is None:
+            return
+        from evinv.video import run_segments
+
+        wanted = (segment for segment in segments(first) if not owners[segment].is_over)
+        for segment, position, outcome in run_segments(
+            wanted,
+            self._device,
+            self._execution.batch_size,
+            to_host=True,
+            around=lambda segment: self._tuned(segment.recording),
+        ):
+            task = owners[segment]
+            if isinstance(outcome, Exception):
+                yield Made(owners.pop(segment), position, outcome)
+            else:
+                if position == segment.frames[-1]:
+                    del owners[segment]
+                yield self._made(task, position, outcome)
+        yield from (Made(task, -1, None) for task in idle)
+
+    def _independent(self, task: Task) -> Iterator[Made]:
+        times = [task.times[task.order[position]] for position in task.positions()]
+        try:
+            frames = self._model.independent_frames(
+                task.recording, times, self._device, self._flow, self._windows_at_once
+            )
+            for position in task.positions():
+                with self._tuned(task.recording):
+                    frame = next(frames)
+                yield self._made(task, position, frame)
+                if task.is_over:
+                    return
+        except Exception as error:
+            yield Made(task, -1, error)
+
+    def _made(self, task: Task, position: int, frame: Frame) -> Made:
+        try:
+            return Made(task, position, task.picture(self._model.rectified(frame, task.recording)))
+        except InputError as error:
+            return Made(task, position, error)
+
+    @contextlib.contextmanager
+    def _tuned(self, recording: Recording) -> Iterator[None]:
+        from evinv import kernels
+
         pixels = math.prod(recording.size) * self._request.settings.scale**2
-        stack.enter_context(cpu_threads(self._execution.threads, pixels))
-        if len(recording) <= _SHORT_RECORDING:
-            from evinv import kernels
-
-            stack.enter_context(kernels.disabled())
-        stack.enter_context(recording.reading_ahead())
-        pictures = zip(indices, self._pictures(recording, [times[i] for i in indices]), strict=True)
-        # Whatever is wrong with the request shows in the first frame, before anything is lost.
-        first = list(itertools.islice(pictures, 1))
-        return _Plan(times, notes, parts, itertools.chain(first, pictures))
-
-    def _parts(self, times: list[float], finished: set[int], group: Group) -> list[list[int]]:
-        """The indices of this process's frames, in time order.
-
-        Parts are whole batches, so a frame has the same companions however the work is divided.
-        """
-        order = np.argsort(times, kind="stable").tolist()
-        length = -(-_PART_FRAMES // self._execution.batch_size) * self._execution.batch_size
-        parts = [order[first : first + length] for first in range(0, len(order), length)]
-        missing = [part for part in parts if not finished.issuperset(part)]
-        if not self.can_share_recording:
-            return parts if missing else []
-        first, stop = (-(-len(missing) * k // group.size) for k in (group.rank, group.rank + 1))
-        return missing[first:stop]
-
-    def _pictures(self, recording: Recording, times: list[float]) -> Iterator[Picture]:
-        if not times:
-            return iter(())
-        batch_size = self._execution.batch_size
-        frames = self._model.frames(
-            recording, times, device=self._device, flow=self._flow, batch_size=batch_size
-        )
-        return map(_to_host, frames)
-
-    def _write(self, folder: ResultFolder, plan: _Plan) -> None:
-        last_of_part = {part[-1] for part in plan.parts}
-        confidences: dict[int, float] = {}
-
-        def write(numbered: tuple[int, Picture]) -> None:
-            index, picture = numbered
-            folder.add(index, picture)
-            confidences[index] = picture.confidence
-            if index in last_of_part:
-                folder.account_for(confidences)
-                confidences.clear()
-            self._progress.advanced()
-
-        with ahead(write, plan.pictures, _WRITES_AHEAD) as calls:
-            for _, call in calls:
-                call.result()
-
-
-def _to_host(frame: Frame) -> Picture:
-    image, log_brightness = (x.float().cpu().numpy() for x in (frame.image, frame.log_brightness))
-    if not np.isfinite(image).all():
-        raise InputError(f"the image at {frame.time:.6f} s is not finite; check the settings")
-    layers, masks = (
-        x if x is None else x.float().cpu().numpy() for x in (frame.layers, frame.masks)
-    )
-    return Picture(image, log_brightness, float(frame.confidence), layers, masks)
+        is_short = len(recording) <= _SHORT_RECORDING and self._device.type == "cpu"
+        plain = kernels.disabled() if is_short else contextlib.nullcontext()
+        with cpu_threads(self._execution.threads, pixels), plain:
+            yield

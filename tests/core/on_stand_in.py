@@ -1,11 +1,13 @@
 """Run by ``test_device.py`` in a process of its own, since the stand-in device cannot be undone."""
 
+import numpy as np
 import pytest
 import strict_device
 import torch
 from image_checks import relative_error
 
 from evinv import Camera, Events, InputError, LaplacianReconstructor, Reconstructor, kernels
+from evinv.cli import main
 from evinv.ops import _trust
 from evinv.priors import Tikhonov, TotalVariation
 from evinv.rectify import rectify
@@ -120,3 +122,29 @@ def test_events_on_a_device_are_checked_in_one_read(scene):
         with strict_device.watch() as seen:
             Events(*columns, (12, 16), validate=validate)
         assert seen.reads == validate
+
+
+def test_the_command_line_makes_video_of_a_dataset_in_few_waits(tmp_path, monkeypatch):
+    monkeypatch.setattr("evinv.motion.dense._STEPS_PER_LEVEL", 1)
+    (tmp_path / "in").mkdir()
+    for seed, size in enumerate([(22, 30), (25, 27)]):
+        events = example(size=size, duration=0.15, seed=seed).events
+        columns = {name: getattr(events, name).numpy().astype("i2") for name in "xyp"}
+        np.savez(tmp_path / f"in/{seed}.npz", t=events.t.numpy(), **columns)
+    words = [
+        "reconstruct",
+        str(tmp_path / "in"),
+        "--time-unit",
+        "s",
+        "--prior",
+        "tv",
+        "--hdr",
+        "-q",
+    ]
+    with strict_device.watch() as seen:
+        assert main([*words, "-o", str(tmp_path / "device"), "--device", DEVICE]) == 0
+    assert main([*words, "-o", str(tmp_path / "cpu"), "--device", "cpu"]) == 0
+    found, expected = (sorted(tmp_path.glob(f"{name}/*/*.npy")) for name in ("device", "cpu"))
+    assert seen.reads <= 2 < len(found)
+    for pair in zip(found, expected, strict=True):
+        assert relative_error(*(torch.from_numpy(np.load(path)) for path in pair)) < 0.02

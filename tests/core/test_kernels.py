@@ -13,8 +13,8 @@ from image_checks import relative_error
 
 from evinv import Events, EvinvWarning, iwe, kernels
 from evinv._tensors import as_tuple
-from evinv.fusion.belief import carry, outer
 from evinv.ops import _trust, operators, smoothing
+from evinv.video.belief import carry, outer
 
 OPERATORS = {operator.name: operator for operator in operators()}
 WITH_GRADIENTS = [name for name in OPERATORS if not name.startswith("cg_")]

@@ -26,7 +26,10 @@ def request(mode="independent", **outputs):
 
 
 def run(source, output, wanted=None, **options):
-    return run_batch([source], output, wanted or request(), device="cpu", batch_size=4, **options)
+    wanted = wanted or request()
+    # Video repeats to the byte only where a frame's companions in the batch do.
+    batch_size = 4 if wanted.settings.mode == "independent" else None
+    return run_batch([source], output, wanted, device="cpu", batch_size=batch_size, **options)
 
 
 def words(source, output):
@@ -122,8 +125,9 @@ def test_killed_run_resumes_to_the_same_result(tree, reference, tmp_path):
 
 
 @pytest.mark.parametrize("mode", ["independent", "video"])
-def test_resuming_keeps_what_is_written(tree, tmp_path, mode):
-    source, wanted = tree / "cars/1.bin", request(mode, hdr=True)
+def test_resuming_keeps_what_is_written(tree, tmp_path, mode, monkeypatch):
+    monkeypatch.setattr("evinv.video.segments._SEGMENT_WORK", 9)
+    source, wanted = tree / "cars/1.bin", request(mode, hdr=True, certainty=True)
     run(source, tmp_path / "whole", wanted)
     with pytest.raises(KeyboardInterrupt):
         run(source, tmp_path / "resumed", wanted, progress=Stop(after=10))
@@ -132,8 +136,9 @@ def test_resuming_keeps_what_is_written(tree, tmp_path, mode):
     counter = Stop(after=0)
     frames = run(source, tmp_path / "resumed", wanted, progress=counter).written["1.bin"]
     assert (tmp_path / "resumed/frame_000009.png").stat().st_ino == first.st_ino
-    assert (-counter.left <= frames - 8) == (mode == "independent")
+    assert -counter.left <= frames - 8
     assert digest(tmp_path / "resumed") == digest(tmp_path / "whole")
+    assert len(list(tmp_path.glob("whole/certainty_*.png"))) == frames
 
 
 def test_threads_of_the_process_do_not_change_the_result(tmp_path):

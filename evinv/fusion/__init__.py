@@ -1,1 +1,0 @@
-"""Carrying what is known about the image from one window to the next."""

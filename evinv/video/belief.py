@@ -1,0 +1,167 @@
+"""A Kalman filter's belief about the image gradient at each pixel, in information form.
+
+A belief is a ``(B, 5, H, W)`` tensor: the information ``A`` (xx, xy, yy) and the evidence
+``A m``, where ``m`` is the mean gradient. Independent beliefs add. Information is measured in
+sensor pixels of travel, since the noise of a slope falls with the distance that was watched.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from evinv import kernels
+from evinv._tensors import pixel_grid, safe_norm, squared_length
+from evinv.operators.gradient import centred_gradient
+from evinv.solvers import GradientData
+
+# The travel, in sensor pixels, below which a window or a whole belief counts for little.
+_SLOW_WINDOW, _FAINT_BELIEF = 0.5, 0.3
+# The travel that one window can claim, that makes a slope half certain, and that counts as seen.
+_LONGEST_WINDOW, _HALF_CERTAIN, _SEEN = 12.0, 1.0, 0.25
+_SEEN_SHARE = 0.2  # Of the typical travel. The fading wake of an object has less.
+# The information of event sums where nothing was followed, and everywhere if the camera rests.
+_FILL, _RESTING_FILL = 0.3, 1.5
+# Shares of the view that are unseen: up to the first a camera moves, from the second it rests.
+_MOVING, _RESTING = 0.3, 0.6
+_STRAY = 0.3  # From this share of the information along the motion, that across it counts in full.
+_UNSEEN_PULL = 0.003
+
+
+def outer(first: Tensor, second: Tensor) -> Tensor:
+    """The xx, xy and yy entries of the outer product of two parallel vector fields."""
+    return torch.cat([first[:, :1] * second, first[:, 1:] * second[:, 1:]], 1)
+
+
+def observe(iwe: Tensor, displacement: Tensor, weight: Tensor, scale: int) -> Tensor:
+    """The belief that one window gives: ``iwe = -displacement . m``."""
+    length = safe_norm(displacement, 1e-6)
+    heading = displacement * (weight / scale / (length + _SLOW_WINDOW * scale))
+    # A window that claims to have swept far must not outvote all others.
+    heading = heading * (_LONGEST_WINDOW * scale / length).clamp(max=1)
+    return torch.cat([outer(displacement, heading), heading * -iwe], 1)
+
+
+def forget(belief: Tensor, variance: Tensor | float) -> Tensor:
+    """Add process noise, which multiplies both parts by ``(1 + variance A)^-1``.
+
+    The mean stays. Well-known directions fade first, so a rarely seen one lasts.
+    """
+    xx, xy, yy, x, y = belief.split(1, 1)
+    first, mixed, second = variance * xx + 1, variance * xy, variance * yy + 1
+    determinant = first * second - mixed * mixed
+    first, mixed, second = first / determinant, mixed / determinant, second / determinant
+    rows = [(second, xx, xy), (second, xy, yy), (first, yy, xy), (second, x, y), (first, y, x)]
+    return torch.cat([torch.addcmul(k * own, mixed, other, value=-1) for k, own, other in rows], 1)
+
+
+def mean_gradient(belief: Tensor, ridge: Tensor | float) -> Tensor:
+    """``(A + ridge)^-1 evidence``, ``(B, 2, H, W)``: zero along directions that were never seen."""
+    xx, xy, yy, x, y = belief.split(1, 1)
+    xx, yy = xx + ridge, yy + ridge
+    return torch.cat([yy * x - xy * y, xx * y - xy * x], 1) / (xx * yy - xy * xy)
+
+
+def unknown(information: Tensor, direction: Tensor, ridge: float) -> Tensor:
+    """``(B, 1, H, W)``: the share of the slope along a direction that is not known."""
+    response = mean_gradient(torch.cat([information, direction], 1), ridge)
+    return ridge * (response * direction).sum(1, keepdim=True) / (squared_length(direction) + 1e-6)
+
+
+def resample(field: Tensor, displacement: Tensor, cubic: bool = False) -> Tensor:
+    """``field(x - displacement(x))``, and zero where that lies outside."""
+    height, width = field.shape[2:]
+    x, y = (pixel_grid((height, width), field) - displacement).unbind(1)
+    grid = torch.stack([x * (2 / max(width - 1, 1)), y * (2 / max(height - 1, 1))], -1) - 1
+    # grid_sample would pick cuDNN's kernel, which fake tensors cannot run.
+    return torch.grid_sampler_2d(field, grid, 2 if cubic else 0, 0, align_corners=True)
+
+
+def carry(belief: Tensor, displacement: Tensor, variance: Tensor) -> Tensor:
+    """Move a belief with the scene, turn it with the scene's roll, and :func:`forget` a little.
+
+    Args:
+        displacement: ``(B, 2, H, W)`` in pixels.
+        variance: ``(B, 1, H, W)``.
+    """
+    across, down = displacement[:, 1:].diff(dim=3), displacement[:, :1].diff(dim=2)
+    roll = (across.mean((1, 2, 3)) - down.mean((1, 2, 3))) / 2
+    inputs = (belief, displacement, variance)
+    if kernels.applies(*inputs) and not any(tensor.requires_grad for tensor in inputs):
+        from evinv.kernels.fusion import carry as fused
+
+        return fused(belief, displacement, variance, roll)
+    # Bilinear weights keep the information positive. They would blur the evidence step by step.
+    xx, xy, yy = resample(belief[:, :3], displacement).split(1, 1)
+    x, y = resample(belief[:, 3:], displacement, cubic=True).split(1, 1)
+    cos, sin = roll.cos().view(-1, 1, 1, 1), roll.sin().view(-1, 1, 1, 1)
+    turn = sin * (sin * (xx - yy) + 2 * cos * xy)
+    mixed = cos * sin * (xx - yy) + (cos * cos - sin * sin) * xy
+    turned = [xx - turn, mixed, yy + turn, cos * x - sin * y, sin * x + cos * y]
+    return forget(torch.cat(turned, 1), variance)
+
+
+def add_change(belief: Tensor, change: Tensor) -> Tensor:
+    """The belief about ``l + change``, for a ``(B, 1, H, W)`` change."""
+    along_x, along_y = centred_gradient(change).split(1, 1)
+    evidence = belief[:, 3:] + belief[:, :2] * along_x + belief[:, 1:3] * along_y
+    return torch.cat([belief[:, :3], evidence], 1)
+
+
+def certainty(belief: Tensor) -> Tensor:
+    """``(B, 1, H, W)``: the share of the doubt about the gradient that the belief removes."""
+    xx, xy, yy = belief[:, :3].split(1, 1)
+    xx, yy = xx + _HALF_CERTAIN, yy + _HALF_CERTAIN
+    return (1 - _HALF_CERTAIN / 2 * (xx + yy) / (xx * yy - xy * xy)).clamp(0, 1)
+
+
+def unseen(belief: Tensor) -> Tensor:
+    """``(B, 1, H, W)``: 1 where no motion was followed, or far less than elsewhere, else 0."""
+    travel = belief[:, :1] + belief[:, 2:3]
+    typical = travel.square().sum((2, 3), True) / (travel.sum((2, 3), True) + 1e-6)
+    return 1 / (1 + (travel / (_SEEN_SHARE * typical).clamp(min=_SEEN)).square().square())
+
+
+def at_rest(lacking: Tensor) -> Tensor:
+    """``(B, 1, 1, 1)`` from 0 to 1: whether so much is :func:`unseen` that the camera must rest."""
+    return ((lacking.mean((1, 2, 3), keepdim=True) - _MOVING) / (_RESTING - _MOVING)).clamp(0, 1)
+
+
+def without_stray_directions(belief: Tensor) -> Tensor:
+    """The belief, less what it claims across the motion on the strength of small turns.
+
+    Errors of the flow scatter its heading too, and they make a ramp of any bias in the events.
+    """
+    xx, xy, yy, x, y = belief.split(1, 1)
+    radius = ((xx - yy).square() / 4 + xy.square() + 1e-12).sqrt()
+    major, minor = (xx + yy) / 2 + radius, (xx + yy) / 2 - radius
+    dropped = (1 - minor / (_STRAY * major)).clamp(0, 1) / (2 * radius)
+    # This matrix projects on to the minor axis.
+    first, mixed, second = (major - xx) * dropped, -xy * dropped, (major - yy) * dropped
+    parts = [
+        first * minor,
+        mixed * minor,
+        second * minor,
+        first * x + mixed * y,
+        mixed * x + second * y,
+    ]
+    return belief - torch.cat(parts, 1)
+
+
+def data_term(belief: Tensor, level: Tensor, pull: float, scale: int) -> GradientData:
+    """The belief as a cost, with each pixel's total weight levelled off at 1.
+
+    What the belief lacks is made up by ``level``, both in its slopes and as the value that the
+    image is pulled to. So light that no motion accounts for cannot spread into a halo.
+    """
+    belief = without_stray_directions(belief)
+    travel, lacking = belief[:, :1] + belief[:, 2:3], unseen(belief)
+    # Before a camera at rest, event sums are sound evidence on the moving things as well.
+    fill = _FILL * lacking + _RESTING_FILL * at_rest(lacking)
+    made_up = torch.cat([fill, torch.zeros_like(fill), fill, fill * centred_gradient(level)], 1)
+    levelled = (belief + made_up) / (travel + 2 * fill + _FAINT_BELIEF)
+    # The pull hides the ramps of motion along one axis. Once both were seen, it is not needed.
+    one_axis = (2 - 2 * certainty(belief).mean((2, 3), keepdim=True)).clamp(max=1)
+    weight = (pull * one_axis.square() + _UNSEEN_PULL * lacking) / scale**2
+    data = GradientData(levelled[:, :3], levelled[:, 3:], scale=scale)
+    return data.pulled(weight, level, bound=(pull + _UNSEEN_PULL) / scale**2)

@@ -1,0 +1,211 @@
+"""One step that advances many streams at once.
+
+The host decides only what the events themselves tell: where windows end, and which frames are due.
+All that depends on motion or the image is a mask on the device.
+"""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor, nn
+
+from evinv.video.explain import Explainer
+from evinv.video.frame import Frame
+from evinv.video.render import Due, render
+from evinv.video.rows import Placement, join, split, upload
+from evinv.video.state import Settled, Tracked, VideoState
+from evinv.video.stream import Cut
+from evinv.video.tracker import Step, Tracker
+from evinv.video.windows import WindowRule
+
+if TYPE_CHECKING:
+    from evinv.pipelines.image import Reconstructor, Window
+
+
+@dataclass(frozen=True)
+class _Task:
+    """A window to track. One that is unfinished serves a single frame, and is then dropped."""
+
+    stream: int
+    cut: Cut | None
+    frame_time: float | None = None
+
+
+class Engine(nn.Module):
+    """Cuts, tracks, smooths and solves. The options are those of ``VideoReconstructor``."""
+
+    def __init__(
+        self,
+        reconstructor: Reconstructor,
+        rule: WindowRule,
+        causal: bool,
+        look_ahead: int,
+        filter_noise: bool,
+        fast: bool,
+    ) -> None:
+        super().__init__()
+        self.tracker = Tracker(reconstructor, align=not fast)
+        self.explainer = Explainer(reconstructor, filter_noise)
+        self.rule, self.causal, self.look_ahead = rule, causal, look_ahead
+
+    def forward(
+        self, states: Sequence[VideoState], where: Placement
+    ) -> tuple[list[list[Frame]], list[VideoState]] | None:
+        """Do a bounded piece of work for all streams. It is None if they all wait for events."""
+        states = [_without_spent(state) for state in states]
+        if due := _due_frames(states, where.rows):
+            return render(self.tracker, states, due, where, self.causal)
+        advanced = self._smooth(states) or self._track(states, where)
+        return None if advanced is None else ([[] for _ in states], advanced)
+
+    def _track(self, states: list[VideoState], where: Placement) -> list[VideoState] | None:
+        """Find the motion of each stream's next windows together, and track them in turn."""
+        tasks: list[_Task] = []
+        for stream, state in enumerate(states):
+            states[stream], own = self._plan(stream, state, max(1, where.rows // len(states)))
+            tasks += own
+        if not tasks:
+            return None
+        cuts = [task.cut for task in tasks if task.cut is not None]
+        windows = iter(self.explainer(cuts, where))
+        paired = [(task, next(windows) if task.cut else None) for task in tasks]
+        queues = [list(group) for _, group in itertools.groupby(paired, lambda p: p[0].stream)]
+        for turn in itertools.zip_longest(*queues):
+            present = [pair for pair in turn if pair is not None]
+            real = [(t.cut, w, states[t.stream].last) for t, w in present if t.cut and w]
+            steps = iter(self._steps(real, where))
+            for task, _ in present:
+                state = states[task.stream]
+                states[task.stream] = self._keep(state, task, next(steps) if task.cut else None)
+        return states
+
+    def _plan(self, stream: int, state: VideoState, most: int) -> tuple[VideoState, list[_Task]]:
+        """Cut up to ``most`` windows, whole or as far as a frame may see."""
+        windows, polarities = state.windows, state.polarities
+        tasks: list[_Task] = []
+        served = state.settled[-1].until if state.settled else -math.inf
+        while len(tasks) < most:
+            first = bisect.bisect_right(state.times, served)
+            time = state.times[first] if first < len(state.times) else math.inf
+            if windows.ended and time == math.inf:
+                break
+            taken = windows.cut(self.rule, polarities, time if self.causal else math.inf)
+            if taken is not None and taken.last is not None:
+                windows, polarities = taken, taken.last.polarities
+                tasks.append(_Task(stream, taken.last))
+            elif self.causal and (windows.ended or time < windows.now):
+                tasks.append(_Task(stream, windows.remainder(polarities, time), time))
+                served = time
+            else:
+                if windows.ended and not self.causal and not _ends_stream(state.unsmoothed):
+                    tasks.append(_Task(stream, windows.remainder(polarities, math.inf), math.inf))
+                break
+        return replace(state, windows=windows, polarities=polarities), tasks
+
+    def _steps(
+        self, items: list[tuple[Cut, Window, Tracked | None]], where: Placement
+    ) -> list[Step]:
+        if not items:
+            return []
+        cuts, windows, lasts = zip(*items, strict=True)
+        window, model = join(windows), self.tracker.reconstructor
+        numbers = [(*cut.balance(), cut.gap, *cut.context.size[::-1]) for cut in cuts]
+        table = upload(torch.tensor(numbers, dtype=window.flow.dtype), where.device)
+        size = (model.channels, 7, *(side * model.scale for side in window.events.size))
+        blank = window.flow.new_zeros(()).expand(size)
+        belief = join([blank if last is None else last.step.after for last in lasts])
+        step = self.tracker(
+            window,
+            belief,
+            model.thresholds(table[:, 0], table[:, 1]),
+            gap=table[:, 2],
+            extent=None if where.canvas is None else table[:, 3:],
+        )
+        return split(step, len(items))
+
+    def _keep(self, state: VideoState, task: _Task, step: Step | None) -> VideoState:
+        tracked = state.last if step is None or task.cut is None else Tracked(step, task.cut)
+        if task.frame_time is not None and (self.causal or tracked is None):
+            settled = Settled(task.frame_time, tracked, task.frame_time)
+            return replace(state, settled=(*state.settled, settled))
+        assert tracked is not None
+        waiting = () if self.causal else (*state.unsmoothed, tracked)
+        last = tracked if task.frame_time is None else state.last
+        return replace(state, last=last, unsmoothed=waiting)
+
+    def _smooth(self, states: list[VideoState]) -> list[VideoState] | None:
+        """Run backwards through waiting windows, and settle the first of them."""
+        # Settling several windows at once shares one backward pass between them.
+        count, reach = max(self.look_ahead, 1), max(2 * self.look_ahead, 1)
+        ready = {
+            stream: state.unsmoothed[:reach]
+            for stream, state in enumerate(states)
+            if len(state.unsmoothed) >= reach or _ends_stream(state.unsmoothed)
+        }
+        if not ready:
+            return None
+        kept = {s: len(waiting) if _ends_stream(waiting) else count for s, waiting in ready.items()}
+        homes = {s: _first_home(states[s].times, w, kept[s]) for s, w in ready.items()}
+        futures: dict[tuple[int, int], Tensor] = {}
+        for back in range(1, reach if self.look_ahead else 0):
+            later = [(s, len(w) - back) for s, w in ready.items() if len(w) - back > homes[s]]
+            if not later:
+                break
+            step = join([_without_events(ready[s][index].step) for s, index in later])
+            future = None if back == 1 else join([futures[key] for key in later])
+            earlier = self.tracker.look_back(step, future)
+            assert earlier is not None
+            for (stream, index), row in zip(later, split(earlier, len(later)), strict=True):
+                futures[stream, index - 1] = row
+        for stream, waiting in ready.items():
+            state, horizon = states[stream], waiting[-1].cut.end
+            settled = tuple(
+                Settled(tracked.cut.until, tracked, horizon, futures.get((stream, index)))
+                for index, tracked in enumerate(waiting[: kept[stream]])
+            )
+            states[stream] = replace(
+                state, settled=state.settled + settled, unsmoothed=state.unsmoothed[len(settled) :]
+            )
+        return states
+
+
+def _ends_stream(waiting: Sequence[Tracked]) -> bool:
+    return bool(waiting) and waiting[-1].cut.until == math.inf
+
+
+def _first_home(times: Sequence[float], waiting: Sequence[Tracked], kept: int) -> int:
+    """The first of the ``kept`` windows that serves a frame; past all of them if none does."""
+    reaches = [tracked.cut.until for tracked in waiting[:kept]]
+    home = bisect.bisect_left(reaches, times[0]) if times else kept
+    return home if home < kept else len(waiting)
+
+
+def _without_events(step: Step) -> Step:
+    events = step.window.events
+    empty = events.select(slice(0)).replace(span=events.span)
+    return replace(step, window=replace(step.window, events=empty))
+
+
+def _without_spent(state: VideoState) -> VideoState:
+    """Let go of the windows that no frame needs any more."""
+    time = state.times[0] if state.times else math.nan
+    return replace(state, settled=tuple(item for item in state.settled if item.until >= time))
+
+
+def _due_frames(states: Sequence[VideoState], rows: int) -> list[Due]:
+    """The next frames that can be solved, each stream's in order."""
+    due: list[Due] = []
+    for stream, state in enumerate(states):
+        reaches = [item.until for item in state.settled]
+        for time in state.times[: rows - len(due)]:
+            if (home := bisect.bisect_left(reaches, time)) == len(reaches):
+                break
+            due.append(Due(stream, time, state.settled[home]))
+    return due

@@ -1,0 +1,138 @@
+"""One stream's events on the host, and the windows that are cut from them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from evinv.errors import InputError
+from evinv.events import Events
+from evinv.video.windows import WindowRule
+
+# A window that is shorter than this share of the one before borrows from it, to find its motion.
+_CONTEXT = 0.7
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A window's events, on the host.
+
+    Attributes:
+        context: The events that tell its motion: ``borrowed`` earlier ones, and then its own.
+        gap: Seconds between the window before and its first event.
+        until: The latest time for which it is the nearest window.
+        polarities: The numbers of ON and OFF events up to its end.
+        position, length: Where it begins in the stream, and how long it is, counted in windows.
+    """
+
+    context: Events
+    borrowed: int
+    gap: float
+    until: float
+    polarities: tuple[float, float]
+    position: float
+    length: float = 1.0
+
+    @property
+    def start(self) -> float:
+        return float(self.context.t[self.borrowed])
+
+    @property
+    def end(self) -> float:
+        return float(self.context.t[-1])
+
+    def balance(self) -> tuple[float, float]:
+        """ON and OFF counts that set its thresholds: half its own, and half the whole stream's.
+
+        A sensor's mismatch drifts with the light, but one window's also holds the scene's.
+        """
+        count, on = len(self.context), float((self.context.p > 0).sum())
+        share = count / sum(self.polarities)
+        return on + share * self.polarities[0], count - on + share * self.polarities[1]
+
+    def passed(self, time: float) -> float:
+        """The share of its own events up to a time."""
+        own = self.context.t[self.borrowed :]
+        return int(torch.searchsorted(own, time, right=True)) / len(own)
+
+
+@dataclass(frozen=True)
+class WindowState:
+    """The events that no window holds yet.
+
+    Attributes:
+        origin, now: The times of the stream's first and latest event.
+        last: The last window.
+        flows_on: Whether no pause followed it, so that its motion may go on.
+        ended: Whether the stream has had its last event.
+    """
+
+    pending: Events | None = None
+    origin: float = -math.inf
+    now: float = -math.inf
+    last: Cut | None = None
+    flows_on: bool = False
+    ended: bool = False
+    device: torch.device | None = None
+
+    def waiting(self) -> Events:
+        if self.pending is None:
+            raise InputError("the stream has had no events, so its size is unknown")
+        return self.pending
+
+    def extended(self, events: Events) -> WindowState:
+        if events.t.ndim != 1:
+            raise InputError("a stream takes single packets; Tracker takes batches")
+        device = events.device
+        (events,) = events.to("cpu").unbind()
+        joined = events if self.pending is None else Events.concatenate([self.pending, events])
+        if not len(events):
+            return replace(self, pending=joined, device=device)
+        first, last = float(events.t[0]), float(events.t[-1])
+        if first < self.now or (events.t.diff() < 0).any():
+            raise InputError("a stream's events must be in time order, across chunks too")
+        origin = self.origin if self.now > -math.inf else first
+        return replace(self, pending=joined, origin=origin, now=last, device=device)
+
+    def cut(
+        self, rule: WindowRule, polarities: tuple[float, float], until: float = math.inf
+    ) -> WindowState | None:
+        """Take the next window as ``last``, if the events up to a time settle where it ends."""
+        if self.pending is None:
+            return None
+        # One more event must be known, to tell how far the window's frames reach.
+        known = min(self._count(until), len(self.pending) - 1)
+        previous = math.inf if self.last is None else self.last.end - self.last.start
+        found = rule.length(self.pending.select(slice(max(known, 0))), previous)
+        if found is None:
+            return None
+        count, paused = found
+        reach = float(self.pending.t[count - 1 : count + 1].mean())
+        last = self._first(count, reach, polarities)
+        rest = self.pending.select(slice(count, None))
+        return replace(self, pending=rest, last=last, flows_on=not paused)
+
+    def remainder(self, polarities: tuple[float, float], until: float) -> Cut | None:
+        """The unfinished window up to a time, if it has events."""
+        count = self._count(until)
+        if not count:
+            return None
+        usual = count if self.last is None else len(self.last.context)
+        return replace(self._first(count, until, polarities), length=min(count / usual, 1.0))
+
+    def _count(self, until: float) -> int:
+        return int(torch.searchsorted(self.waiting().t, until, right=True))
+
+    def _first(self, count: int, until: float, polarities: tuple[float, float]) -> Cut:
+        own, last = self.waiting().select(slice(count)), self.last
+        on = int((own.p > 0).sum())
+        counts = (polarities[0] + on, polarities[1] + count - on)
+        if last is None:
+            return Cut(own, 0, 0.0, until, counts, 0.0)
+        earlier = len(last.context) - last.borrowed
+        borrowed = max(round(_CONTEXT * earlier) - count, 0) if self.flows_on else 0
+        lent = last.context.select(slice(len(last.context) - borrowed, None))
+        context, gap = Events.concatenate([lent, own]), float(own.t[0]) - last.end
+        return Cut(context, borrowed, gap, until, counts, last.position + 1)

@@ -1,0 +1,46 @@
+"""A tone curve that is steady over a video, and keeps what was never seen at the mid-tone."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from evinv.display import tone_levels
+from evinv.video.belief import at_rest
+
+# Windows over which the tone curve follows the scene.
+TONE_MEMORY = 4.0
+_LEAST_REACH = 0.5  # Log brightness. Less is noise, and must not be stretched to black and white.
+# At rest, black and white lie so many typical changes away, and the curve has this share of that.
+_REACH, _WIDTH = 2.0, 0.6
+
+
+def anchored(log_brightness: Tensor, unseen: Tensor, contrast: float) -> tuple[Tensor, Tensor]:
+    """Log brightness that is 0 in the unseen background, and its ``(B, 4)`` tone levels.
+
+    The more of the view is ``unseen``, ``(B, 1, H, W)``, the more the curve is centred on it.
+    """
+    share, resting = unseen.mean((1, 2, 3), keepdim=True), at_rest(unseen)
+    background = (log_brightness * unseen).mean((2, 3), keepdim=True) / (share + 1e-6)
+    shifted = log_brightness - resting * background
+    squares = shifted.square().flatten(1)
+    # Weighted by itself, so that it does not shrink with the object's share of the view.
+    typical = (squares.square().sum(1) / (squares.sum(1) + 1e-6) + 1e-12).sqrt()
+    reach = (_REACH * typical).clamp(min=_LEAST_REACH)
+    centred = torch.stack([-reach, reach, torch.zeros_like(reach), reach * _WIDTH], 1)
+    return shifted, torch.lerp(tone_levels(shifted, contrast), centred, resting.view(-1, 1))
+
+
+def follow(
+    tone: tuple[Tensor, float] | None, levels: Tensor, position: float
+) -> tuple[Tensor, float]:
+    """Ease the tone curve towards this frame's own, at a pace that the motion sets."""
+    if tone is None:
+        return levels, position
+    # Early in a stream the image is still forming, and old levels would clip it.
+    memory = min(TONE_MEMORY, tone[1] / 2) + 1e-9
+    share = -math.expm1(-max(position - tone[1], 0) / memory)
+    # Detached, or a trainable prior would chain every frame's graph to the state.
+    return torch.lerp(tone[0].detach(), levels, share), position

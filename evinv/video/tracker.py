@@ -1,0 +1,346 @@
+"""One step of video: a window of events updates the belief about the image."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor, nn
+
+from evinv._tensors import can_inspect, full_precision, pixel_grid, safe_norm
+from evinv.colour import split_colours
+from evinv.iwe import blur, brightness_steps, splat, upsample
+from evinv.solvers import DataTerm
+from evinv.video import sums
+from evinv.video.alignment import local_shift, register, shift_from_sums, support, surprise, tear
+from evinv.video.belief import (
+    add_change,
+    carry,
+    data_term,
+    mean_gradient,
+    observe,
+    resample,
+    unknown,
+)
+
+if TYPE_CHECKING:
+    from evinv.pipelines.image import Reconstructor, Window
+
+__all__ = ["Step", "Tracker"]
+
+# Below the first trust a region goes by event sums, and from the second by its flow alone.
+_DOUBTED, _TRUSTED = 0.2, 0.5
+# Process noise: per sensor pixel of travel, per summed event, and per unit of surprise and of tear.
+_DRIFT, _SUM_DRIFT, _SURPRISE_DRIFT, _TEAR_DRIFT = 0.012, 0.2, 0.1, 1.0
+_PREDICTION_RIDGE = 0.3
+_BAYER_BLUR = 0.8
+W0, W1 = 0.15, 0.5
+_KEPT = 0.88  # Of the information, for each window, so that a segment can begin anywhere.
+_SUPPORT_ODDS = 2.0  # The logarithm of the odds that a flow gains if the belief bears it out.
+_LONGEST_BRIDGE = 4.0  # Windows for which motion may be taken to go on through a gap.
+
+
+def _column(values: Tensor, like: Tensor) -> Tensor:
+    return values.to(like.dtype).reshape(-1, 1, 1, 1)
+
+
+@dataclass(frozen=True)
+class Step:
+    """A tracked batch of windows. Beliefs and sums have one row per packet and colour.
+
+    A belief is ``(B, 7, H, W)``: five planes on the gradient (:mod:`evinv.video.belief`), and two
+    on the level (:mod:`evinv.video.sums`). Maps are ``(B, 1, H, W)``.
+
+    Attributes:
+        window: The events and their motion, at the window's end.
+        trust: How far each region's flow is trusted, by its own events and by the belief.
+        power: ``(B, 1, 1, 1)``: the squared steps of all events per pixel, which tells the noise.
+        change: The window's event sum.
+        gate: Where that stands out from noise. A region without it and without trust is held.
+        correction: The displacement that aligns the earlier belief with this window.
+        surprise: Process noise where that belief did not foretell this window.
+        agreement: ``(B, 1, 1, 1)``: the correlation of the events with what it foretold.
+        observed: What the flow's equations say of the gradient, at the window's end.
+        before, after: The belief from all events up to the window's start, and up to its end.
+        extent: ``(B, 2)``: each sensor's width and height, where they lie on a larger canvas.
+    """
+
+    window: Window
+    threshold: Tensor
+    trust: Tensor
+    power: Tensor
+    gate: Tensor
+    change: Tensor
+    correction: Tensor
+    surprise: Tensor
+    agreement: Tensor
+    observed: Tensor
+    before: Tensor
+    after: Tensor
+    extent: Tensor | None = None
+
+    @property
+    def follows(self) -> Tensor:
+        """1 where the belief moves with the flow, and 0 where it stays and takes event sums."""
+        return ((self.trust - _DOUBTED) / (_TRUSTED - _DOUBTED)).clamp(0, 1)
+
+    @property
+    def weight(self) -> Tensor:
+        """How much the flow's equations count in each region."""
+        return ((self.trust - W0) / (W1 - W0)).clamp(0, 1) * self.trust.square()
+
+
+class Tracker(nn.Module):
+    """The recurrent cell of video: batched over streams, differentiable, and never read back.
+
+    Each region follows its flow as far as that is trusted, and the window adds what it saw there.
+    Elsewhere the belief stays, and takes the event sums that stand out from noise. Where it fails
+    to foretell the window, as behind a near object, it is forgotten.
+
+    Args:
+        reconstructor: Sets the formulation, the scale and the colour filter.
+        align: Register each window with the belief, so that motion errors do not add up.
+    """
+
+    def __init__(self, reconstructor: Reconstructor, align: bool = True) -> None:
+        super().__init__()
+        self.reconstructor, self.align = reconstructor, align
+
+    def forward(
+        self,
+        window: Window,
+        belief: Tensor | None = None,
+        threshold: Tensor | None = None,
+        *,
+        gap: Tensor | None = None,
+        extent: Tensor | None = None,
+    ) -> Step:
+        """Track one window from ``Reconstructor.window``. Pass its ``after`` to the next call.
+
+        Args:
+            gap: ``(B,)`` seconds without events since the last window, in which the scene may
+                have rested or moved on.
+            extent: As in :class:`Step`.
+        """
+        with full_precision(window.flow):
+            step = self._alone(window, threshold, extent)
+            measured = self._measure(step, step.window.t_ref)
+            if belief is not None:
+                step = self._linked(replace(step, before=belief), *measured, gap)
+            step = replace(step, observed=self._observe(step, *measured))
+            carried = self._transport(step, step.before, 1.0, 0.0, 1.0, step.change)
+            return replace(step, after=_with_gradient(carried, step.observed))
+
+    def transport(
+        self, step: Step, belief: Tensor | None, source: Tensor, target: Tensor
+    ) -> Tensor | None:
+        """Take a belief from one ``(B,)`` time in the window to another, in either direction."""
+        if belief is None:
+            return None
+        start, stop = self._share(step, source), self._share(step, target)
+        change = self._sum_until(step, target) - self._sum_until(step, source)
+        link = (start <= 0).to(belief.dtype) - (stop <= 0).to(belief.dtype)
+        return self._transport(step, belief, link, start, stop, change)
+
+    def belief_at(self, step: Step, time: Tensor, future: Tensor | None = None) -> Tensor:
+        """All that is known at a ``(B,)`` time in the window, given the ``future`` at its end."""
+        with full_precision(step.after):
+            share, passed = self._share(step, time), self._sum_until(step, time)
+            future = torch.zeros_like(step.after) if future is None else future
+            earlier = self._transport(step, step.before, 1.0, 0.0, share, passed)
+            later = self._transport(step, future, 0.0, 1.0, share, passed - step.change)
+            return _with_gradient(earlier + later, self._observe(step, *self._measure(step, time)))
+
+    def look_back(self, step: Step, future: Tensor | None) -> Tensor | None:
+        """The belief at the window's start, from its own events and the ``future`` at its end."""
+        with full_precision(step.after):
+            future = torch.zeros_like(step.after) if future is None else future
+            known = _with_gradient(future, step.observed)
+            return self._transport(step, known, -1.0, 1.0, 0.0, -step.change)
+
+    def data_term(self, belief: Tensor) -> DataTerm:
+        """The cost to hand to a prior."""
+        model = self.reconstructor
+        level = sums.brightness(belief[:, 5:])
+        return data_term(belief[:, :5], level, model.formulation.mean_pull, model.scale)
+
+    def _alone(self, window: Window, threshold: Tensor | None, extent: Tensor | None) -> Step:
+        """A step as far as it needs no belief."""
+        model, flow = self.reconstructor, window.flow
+        window = window.at(window.events.window()[1])
+        threshold = model.event_thresholds(window, threshold).to(flow).expand(len(flow), 2)
+        trust = _column(window.confidence, flow) if window.trust is None else window.trust
+        trust = upsample(trust.to(flow.dtype).expand_as(flow[:, :1]), model.scale)
+        total = self._event_sum(window, threshold)
+        steps = brightness_steps(window.events, threshold)
+        pixels = window.events.size[0] * window.events.size[1] / model.channels
+        power = self._each(_column(steps.square().sum(1), flow)) / pixels
+        nothing = total.new_zeros(()).expand(len(total), 7, *total.shape[2:])
+        none = nothing[: len(flow)]
+        return Step(
+            window,
+            threshold,
+            trust=trust,
+            power=power,
+            gate=sums.significance(total, power, model.scale),
+            change=total,
+            correction=none[:, :2],
+            surprise=none[:, :1],
+            agreement=none[:, :1, :1, :1],
+            observed=nothing[:, :5],
+            before=nothing,
+            after=nothing,
+            extent=extent,
+        )
+
+    def _linked(self, step: Step, iwe: Tensor, displacement: Tensor, gap: Tensor | None) -> Step:
+        """Hold what the belief foretells against the window, to align it and to doubt it."""
+        scale, seen = self.reconstructor.scale, self._grey(iwe)
+        slopes = self._grey(mean_gradient(step.before[:, :5], _PREDICTION_RIDGE))
+        displacement, travel = self._grey(displacement), self._travel(step, 0.0, 1.0)
+        size = _column(step.threshold.mean(1), seen)
+
+        def foretell(correction: Tensor) -> Tensor:
+            moved = resample(slopes, travel + correction, cubic=True)
+            return -(moved * displacement).sum(1, keepdim=True)
+
+        correction, agreement = step.correction, step.agreement
+        predicted = foretell(correction)
+        if gap is not None:
+            start, end = step.window.events.window()
+            windows = (gap / (end - start).clamp(min=1e-9)).clamp(max=_LONGEST_BRIDGE)
+            onward = travel * _column(windows, seen)
+            other = foretell(onward)
+            moved_on = ((other - predicted) * seen).sum((2, 3), keepdim=True) > 0
+            correction, predicted = onward * moved_on, torch.where(moved_on, other, predicted)
+        if self.align:
+            shift, agreement = register(predicted * step.follows, seen * step.follows, scale)
+            correction = correction + shift
+            correction = correction + local_shift(foretell(correction), seen, scale)
+            predicted = foretell(correction)
+        matrix = self._grey(resample(step.before[:, :3], self._each(travel + correction)))
+        lacking = unknown(matrix, displacement, _PREDICTION_RIDGE)
+        odds = (_SUPPORT_ODDS * support(predicted, seen, lacking, scale)).exp()
+        step = replace(step, trust=step.trust * odds / (1 + step.trust * (odds - 1)))
+        doubt = _SURPRISE_DRIFT * surprise(predicted, seen, lacking, size, scale)
+        doubt = doubt + _TEAR_DRIFT * tear(travel, scale)
+        return replace(step, correction=correction, surprise=doubt, agreement=agreement)
+
+    def _transport(
+        self,
+        step: Step,
+        belief: Tensor,
+        link: Tensor | float,
+        start: Tensor | float,
+        stop: Tensor | float,
+        change: Tensor,
+    ) -> Tensor:
+        """From one share of the window to another, over events that sum to ``change``.
+
+        ``link`` is 1 on the way in from the window before, -1 on the way back to it, else 0.
+        """
+        gradient, follows = belief[:, :5], self._each(step.follows)
+        if _is_all(follows, 0):
+            gradient = self._summed(step, gradient, change)
+        elif _is_all(follows, 1):
+            gradient = self._moved(step, gradient, link, start, stop)
+        else:
+            moved = self._moved(step, gradient, link, start, stop)
+            gradient = torch.lerp(self._summed(step, gradient, change), moved, follows)
+        length = self._each((torch.zeros_like(step.agreement) + stop - start).abs())
+        level = sums.advance(belief[:, 5:], step.gate * change, length)
+        return torch.cat([gradient * _KEPT**length, level], 1)
+
+    def _moved(
+        self,
+        step: Step,
+        gradient: Tensor,
+        link: Tensor | float,
+        start: Tensor | float,
+        stop: Tensor | float,
+    ) -> Tensor:
+        travel, drift = self._travel(step, start, stop), _DRIFT / self.reconstructor.scale
+        variance = safe_norm(travel, 1e-6) * drift + (step.surprise * link).abs()
+        return carry(gradient, self._each(travel + step.correction * link), self._each(variance))
+
+    def _summed(self, step: Step, gradient: Tensor, change: Tensor) -> Tensor:
+        """A belief after a change: shifted as far as that explains it, plus the rest."""
+        scale, slopes = self.reconstructor.scale, mean_gradient(gradient, _PREDICTION_RIDGE)
+        shift = self._each(shift_from_sums(self._grey(slopes), self._grey(change), scale))
+        halfway = resample(slopes, shift.expand_as(slopes) / 2)
+        rest = change + (halfway * shift).sum(1, keepdim=True)
+        rest = rest * sums.significance(rest, step.power, scale)
+        counted = rest.abs() / self._each(_column(step.threshold.mean(1), change))
+        variance = _SUM_DRIFT * blur(counted, scale) + safe_norm(shift, 1e-6) * (_DRIFT / scale)
+        return add_change(carry(gradient, shift.expand_as(slopes), variance), rest)
+
+    def _travel(self, step: Step, start: Tensor | float, stop: Tensor | float) -> Tensor:
+        """The displacement between two shares of the window, in pixels of the output."""
+        window, scale = step.window, self.reconstructor.scale
+        first, last = window.events.window()
+        duration, flow = _column(last - first, window.flow), window.flow
+        if window.acceleration is not None:
+            flow = flow + window.acceleration * (duration * ((start + stop) / 2 - 1))
+        return upsample(flow * (duration * (stop - start) * scale), scale)
+
+    def _measure(self, step: Step, time: Tensor) -> tuple[Tensor, Tensor]:
+        """The IWE at a time, and the displacement over which each of its pixels was watched."""
+        model = self.reconstructor
+        measured = model.measure(step.window.at(time), step.threshold)
+        if step.extent is None:
+            return measured.iwe, measured.displacement
+        travel, share = self._travel(step, 0.0, 1.0), self._share(step, time)
+        seen = _share_on_sensor(travel, share, step.extent * model.scale)
+        return measured.iwe, measured.displacement * self._each(seen)
+
+    def _observe(self, step: Step, iwe: Tensor, displacement: Tensor) -> Tensor:
+        return observe(iwe, displacement, self._each(step.weight), self.reconstructor.scale)
+
+    def _sum_until(self, step: Step, time: Tensor) -> Tensor:
+        events = step.window.events
+        passed = events.replace(valid=events.mask & (events.t <= time.unsqueeze(1)))
+        return self._event_sum(replace(step.window, events=passed), step.threshold)
+
+    def _event_sum(self, window: Window, threshold: Tensor) -> Tensor:
+        """Each pixel's change of log brightness."""
+        model, events = self.reconstructor, window.events
+        sigma = _BAYER_BLUR if model.bayer else model.formulation.blur
+        if model.bayer:
+            events = split_colours(events, model.bayer)
+        steps = brightness_steps(events, self._each(threshold))
+        return upsample(blur(splat(events.x, events.y, steps, events.size), sigma), model.scale)
+
+    @staticmethod
+    def _share(step: Step, time: Tensor) -> Tensor:
+        start, end = step.window.events.window()
+        return _column((time - start) / (end - start).clamp(min=1e-12), step.observed)
+
+    def _each(self, values: Tensor) -> Tensor:
+        return self.reconstructor.per_colour(values)
+
+    def _grey(self, values: Tensor) -> Tensor:
+        channels = self.reconstructor.channels
+        return values if channels == 1 else values.unflatten(0, (-1, channels)).mean(1)
+
+
+def _is_all(mask: Tensor, value: float) -> bool:
+    """Whether one side of a blend can be skipped. A device is not asked: that would wait."""
+    return can_inspect(mask) and not mask.requires_grad and bool((mask == value).all())
+
+
+def _with_gradient(belief: Tensor, observed: Tensor) -> Tensor:
+    return torch.cat([belief[:, :5] + observed, belief[:, 5:]], 1)
+
+
+def _share_on_sensor(travel: Tensor, share: Tensor, extent: Tensor) -> Tensor:
+    """Of the time that each point spends on the canvas, how much it spends on the sensor."""
+    grid = pixel_grid((travel.shape[2], travel.shape[3]), travel)
+    canvas = grid[..., -1:, -1:] + 1
+
+    def within(edge: Tensor) -> Tensor:
+        # Shares of the window for which the point is short of the far edge, on each axis.
+        room = (edge - 0.5 - grid) / travel.abs().clamp(min=1e-3)
+        return (room + torch.where(travel > 0, share, 1 - share)).clamp(0, 1).prod(1, keepdim=True)
+
+    return within(extent[:, :, None, None]) / within(canvas).clamp(min=1e-3)

@@ -1,0 +1,90 @@
+"""Footage that is hard in one way each, with its truth from the simulator."""
+
+import pytest
+import torch
+from image_checks import correlation
+
+from evinv import Reconstructor, VideoReconstructor
+from evinv._tensors import pixel_grid
+from evinv.evaluation import detail
+from evinv.simulate import Layer, Scene, Sensor, Trajectory, dead_leaves, example, simulate
+
+SIZE = (48, 64)
+
+
+def film(simulation, times, events=None, **options):
+    events = simulation.events if events is None else events
+    return VideoReconstructor(**options)(events, times, final=True)[0]
+
+
+def likeness(frame, simulation, region=...):
+    truth = simulation.log_brightness(frame.time)[0]
+    return correlation(frame.log_brightness[region], truth[region])
+
+
+def single_window(simulation, time, seconds=0.08):
+    part = simulation.window(time - seconds / 2, time + seconds / 2)
+    return Reconstructor()(part.events).log_brightness
+
+
+@pytest.mark.parametrize(
+    ("motion", "sensor"),
+    [
+        ("translation", Sensor(noise_rate=20.0)),
+        ("translation", Sensor(0.04, 0.6)),
+        ("zoom", Sensor.realistic()),
+        ("depth", Sensor.realistic()),
+        ("object", Sensor.realistic()),
+    ],
+    ids=["noise", "unequal thresholds", "expansion", "depth", "occlusion"],
+)
+def test_video_is_no_worse_than_one_window(motion, sensor):
+    """By fine structure, where ghosts and blur show. Coarse levels vary from seed to seed."""
+    simulation = example(motion, duration=0.3, speed=50, sensor=sensor)
+    (frame,) = film(simulation, [0.15])
+    images = (frame.log_brightness[None], single_window(simulation, 0.15))
+    video, single = (detail(image, simulation.log_brightness(0.15)) for image in images)
+    assert video > max(single - 0.03, 0.6)
+
+
+def test_motion_goes_on_through_gaps():
+    simulation = example(duration=0.5, sensor=Sensor.realistic())
+    gappy = simulation.events.select(simulation.events.t % 0.12 < 0.07)
+    whole, cut = (film(simulation, [0.27], events)[0] for events in (simulation.events, gappy))
+    assert likeness(cut, simulation) > likeness(whole, simulation) - 0.08
+
+
+@pytest.fixture(scope="module")
+def ball():
+    """A small ball before a camera at rest."""
+    size = (96, 128)
+    x, y = pixel_grid(size, torch.empty(0))[0].split(1)
+    disc = torch.hypot(x - 30, y - 48) < 9
+    layers = [
+        Layer(torch.full((1, *size), 0.3)),
+        Layer(dead_leaves(size, 1, smallest=3), Trajectory(velocity=(150, 20)), disc),
+    ]
+    simulation = simulate(Scene(layers, size), 0.4, Sensor(noise_rate=0.2))
+    return simulation, film(simulation, [0.1, 0.2, 0.3])
+
+
+def test_a_small_object_is_sharp_on_a_steady_mid_tone(ball):
+    simulation, frames = ball
+    for frame in frames:
+        centre = round(30 + 150 * frame.time)
+        assert (
+            likeness(frame, simulation, (..., slice(38, 68), slice(centre - 25, centre + 25))) > 0.7
+        )
+        assert (frame.image[:, :25] - 0.5).abs().max() < 0.1
+
+
+def test_certainty_lies_where_something_moved(ball):
+    certainty = ball[1][1].certainty[0]
+    assert certainty[48:56, 56:64].mean() > 0.25
+    assert 0 <= certainty.min() <= certainty[:20].max() < 0.05
+
+
+def test_certainty_grows_once_both_axes_are_seen():
+    straight, shaken = (example(kind, duration=0.5) for kind in ("translation", "shake"))
+    one, both = (film(each, [0.4])[0].certainty.mean() for each in (straight, shaken))
+    assert 0.3 < one < 0.55 < both
