@@ -74,7 +74,7 @@ def test_rows_tell_what_each_method_saw(clip):
     assert rows["network"].warm_up == pytest.approx(0.04, abs=1e-3)
     assert all(row.seconds > 0 and row.frames == 6 for row in rows.values())
     assert rows["video"].metrics["ssim"] > 0.6 > rows["network"].metrics["ssim"]
-    assert results.metrics == ["mse", "psnr", "ssim", "flicker"]
+    assert results.metrics == ["mse", "psnr", "ssim", "detail", "flicker"]
     assert "LPIPS is left out" in results.notes[0]
 
 
