@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from pathlib import Path
@@ -11,14 +12,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import grid_sample
 
-from evinv._tensors import at_least_float32, check_shape, full_precision, pixel_grid
+from evinv._tensors import at_least_float32, check_shape, pixel_grid
 from evinv.checkpoints import assign_weights, read_weights, rename_weights
 from evinv.errors import InputError
 from evinv.iwe import blur
 
 __all__ = ["LPIPS", "detail", "mse", "psnr", "ssim", "temporal_consistency"]
 
-_SSIM_WINDOW = 11
+_SSIM_WINDOW, _SSIM_SIGMA = 11, 1.5
 _ALEXNET_SMALLEST_SIDE = 31
 _ALEXNET_URL = "https://download.pytorch.org/models/alexnet-owt-7be5be79.pth"
 _OCCLUSION_SHARPNESS = 50.0
@@ -57,12 +58,22 @@ def psnr(images: Tensor, references: Tensor) -> Tensor:
 
 def ssim(images: Tensor, references: Tensor) -> Tensor:
     """Structural similarity in a Gaussian window of sigma 1.5, with population covariances."""
-    import pytorch_msssim
-
     _check_pair(images, references, "SSIM", _SSIM_WINDOW)
-    images = at_least_float32(images)
-    with full_precision(images):
-        return pytorch_msssim.ssim(images, references.to(images), data_range=1, size_average=False)
+    first = at_least_float32(images)
+    second = references.to(first)
+    planes = torch.stack([first, second, first * second, first.square() + second.square()])
+    offsets = range(-(_SSIM_WINDOW // 2), _SSIM_WINDOW // 2 + 1)
+    taps = [math.exp(-0.5 * (offset / _SSIM_SIGMA) ** 2) for offset in offsets]
+    # Shifted sums, since a convolution in TF32 would lose the small variances.
+    for dim in (3, 4):
+        length = planes.shape[dim] - _SSIM_WINDOW + 1
+        shifted = [planes.narrow(dim, k, length) * (tap / sum(taps)) for k, tap in enumerate(taps)]
+        planes = sum(shifted[1:], shifted[0])
+    own, other, product, squares = planes.unbind()
+    cross, levels = own * other, own.square() + other.square()
+    brightness = (2 * cross + 0.01**2) / (levels + 0.01**2)
+    structure = (2 * (product - cross) + 0.03**2) / (squares - levels + 0.03**2)
+    return (brightness * structure).mean((1, 2, 3))
 
 
 def detail(images: Tensor, references: Tensor, mask: Tensor | None = None) -> Tensor:

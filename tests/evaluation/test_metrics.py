@@ -13,10 +13,12 @@ from torch._subclasses import FakeTensorMode
 from torch.nn.functional import affine_grid, grid_sample
 
 from evinv.errors import InputError
+from evinv.evaluation import detail
 from evinv.evaluation.intensity import equalise, stretch
 from evinv.evaluation.metrics import LPIPS, mse, psnr, ssim, temporal_consistency
 from evinv.evaluation.protocols import PROTOCOLS
 from evinv.evaluation.registration import affine_displacement, find_affine, register
+from evinv.iwe import blur
 
 PHOTO = torch.from_numpy(cv2.resize(data.camera(), (120, 90), interpolation=cv2.INTER_AREA) / 255)
 PHOTO = PHOTO.float()[None, None]
@@ -164,3 +166,11 @@ def test_registration_leaves_a_blank_image_alone():
 def test_sequence_cuts(protocol, name, first, count):
     chosen = PROTOCOLS[protocol].select(name, [index / 25 for index in range(1500)])
     assert chosen == list(range(first, first + count))
+
+
+def test_detail_sees_a_blur_and_only_the_mask():
+    image = torch.rand(1, 1, 48, 48)
+    assert detail(blur(image, 6.0), image) < 0.3
+    half = (torch.arange(48) < 12).float().expand(1, 1, 48, 48)
+    spoilt = torch.cat([image[..., :24], torch.rand(1, 1, 48, 24)], 3)
+    assert detail(spoilt, image) < 0.7 < 0.99 < detail(spoilt, image, half)
