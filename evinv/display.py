@@ -14,8 +14,8 @@ __all__ = ["ToneMap", "tone_levels", "tone_map"]
 _TAIL = 0.015
 _LEAST_RANGE = 0.02  # Less than this is rounding, and must not be stretched into a pattern.
 # The true contrast threshold is rarely known, so the curve's width follows the image's spread.
-_WIDTH_FLOOR, _WIDTH_PER_DEVIATION = 0.08, 0.7
-_SHOULDER = 0.4  # Log brightness above the mean.
+_WIDTH_FLOOR, _WIDTH_PER_DEVIATION = 0.115, 0.58
+_SHOULDER = 0.36  # Log brightness above the mean.
 
 
 def tone_levels(log_brightness: Tensor, contrast: float = 1.0) -> Tensor:
