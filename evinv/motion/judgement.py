@@ -33,7 +33,7 @@ _SEARCHED = 2.5  # A factor on the variance, since the best of many motions fits
 _STRAY_EVENTS = 1e-3  # The variance that a few events give, which happen to lie together.
 _LEANING = 16.0  # A region needs this many times the evidence before it overrules its surroundings.
 # A rival's lead, in deviations near and far together, that begins to count, and that decides.
-_FAINT_LEAD, _CLEAR_LEAD = 4.0, 8.0
+_FAINT_LEAD, _CLEAR_LEAD = 5.0, 9.0
 _GOOD_ENOUGH = 0.03  # A miss of this share of the change needs no rival.
 _LEAST_GAIN = 0.2  # Of what the holder misses.
 

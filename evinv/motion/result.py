@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from evinv._containers import TensorContainer
 from evinv.events import Events
 from evinv.motion.models import GLOBAL_MODELS
 from evinv.motion.packet import Packet
@@ -15,7 +16,7 @@ MODELS = (*GLOBAL_MODELS, "dense")
 
 
 @dataclass(frozen=True)
-class Motion:
+class Motion(TensorContainer):
     """The image motion of each packet in a batch.
 
     An event at ``x``, ``dt`` after ``t_ref``, was at ``x - dt flow(x) - dt^2 / 2 acceleration(x)``.

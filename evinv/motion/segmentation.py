@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
+from evinv._containers import TensorContainer
 from evinv._tensors import check_choice, check_shape, has_values
 from evinv.errors import InputError
 from evinv.events import Events
@@ -38,7 +39,7 @@ _NEIGHBOURHOOD, _PULL_OF_NEIGHBOURS = 3, 6.0
 
 
 @dataclass(frozen=True)
-class Segmentation:
+class Segmentation(TensorContainer):
     """Events shared among ``L`` layers.
 
     Attributes:

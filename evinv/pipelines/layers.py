@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from evinv._containers import TensorContainer
 from evinv._tensors import full_precision
 from evinv.errors import InputError
 from evinv.events import Events
@@ -24,7 +25,7 @@ _LEAST_DENSITY, _LEAST_SHARE = 0.15, 0.4
 
 
 @dataclass(frozen=True)
-class LayeredReconstruction:
+class LayeredReconstruction(TensorContainer):
     """The images of ``L`` layers, and the scene that they make up.
 
     Attributes:

@@ -9,7 +9,8 @@ from torch.nn.functional import avg_pool2d
 from evinv._tensors import dot, pixel_grid
 from evinv.iwe import blur, upsample
 from evinv.operators.gradient import centred_gradient, gradient
-from evinv.video.belief import mean_gradient, outer, resample
+from evinv.video.belief import mean_gradient, outer
+from evinv.video.resampling import resample
 
 # Damping of the shift and of the four affine terms, relative to the image's gradient energy.
 _SHIFT_DAMPING, _AFFINE_DAMPING = 0.02, 0.05

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from evinv import kernels
-from evinv._tensors import pixel_grid, safe_norm, squared_length
+from evinv._tensors import safe_norm, squared_length
 from evinv.operators.gradient import centred_gradient
 from evinv.solvers import GradientData
+from evinv.video.resampling import resample
 
 # The travel, in sensor pixels, below which a window or a whole belief counts for little.
 _SLOW_WINDOW, _FAINT_BELIEF = 0.5, 0.3
@@ -66,15 +67,6 @@ def unknown(information: Tensor, direction: Tensor, ridge: float) -> Tensor:
     """``(B, 1, H, W)``: the share of the slope along a direction that is not known."""
     response = mean_gradient(torch.cat([information, direction], 1), ridge)
     return ridge * (response * direction).sum(1, keepdim=True) / (squared_length(direction) + 1e-6)
-
-
-def resample(field: Tensor, displacement: Tensor, cubic: bool = False) -> Tensor:
-    """``field(x - displacement(x))``, and zero where that lies outside."""
-    height, width = field.shape[2:]
-    x, y = (pixel_grid((height, width), field) - displacement).unbind(1)
-    grid = torch.stack([x * (2 / max(width - 1, 1)), y * (2 / max(height - 1, 1))], -1) - 1
-    # grid_sample would pick cuDNN's kernel, which fake tensors cannot run.
-    return torch.grid_sampler_2d(field, grid, 2 if cubic else 0, 0, align_corners=True)
 
 
 def carry(belief: Tensor, displacement: Tensor, variance: Tensor) -> Tensor:

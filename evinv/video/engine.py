@@ -116,7 +116,7 @@ class Engine(nn.Module):
             return []
         cuts, windows, lasts = zip(*items, strict=True)
         window, model = join(windows), self.tracker.reconstructor
-        numbers = [(*cut.balance(), cut.gap, *cut.context.size[::-1]) for cut in cuts]
+        numbers = [(*cut.balance(), cut.gap, cut.length, *cut.context.size[::-1]) for cut in cuts]
         table = upload(torch.tensor(numbers, dtype=window.flow.dtype), where.device)
         size = (model.channels, 7, *(side * model.scale for side in window.events.size))
         blank = window.flow.new_zeros(()).expand(size)
@@ -126,7 +126,8 @@ class Engine(nn.Module):
             belief,
             model.thresholds(table[:, 0], table[:, 1]),
             gap=table[:, 2],
-            extent=None if where.canvas is None else table[:, 3:],
+            length=table[:, 3],
+            extent=None if where.canvas is None else table[:, 4:],
         )
         return split(step, len(items))
 

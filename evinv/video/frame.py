@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from evinv._containers import TensorContainer
+
 __all__ = ["Frame"]
 
 
 @dataclass(frozen=True)
-class Frame:
+class Frame(TensorContainer):
     """An image at a time on the recording's clock.
 
     Attributes:

@@ -108,11 +108,11 @@ class WindowState:
         found = rule.length(self.pending.select(slice(max(known, 0))), previous)
         if found is None:
             return None
-        count, paused = found
+        count, length = found
         reach = float(self.pending.t[count - 1 : count + 1].mean())
-        last = self._first(count, reach, polarities)
+        last = replace(self._first(count, reach, polarities), length=length)
         rest = self.pending.select(slice(count, None))
-        return replace(self, pending=rest, last=last, flows_on=not paused)
+        return replace(self, pending=rest, last=last, flows_on=length == 1)
 
     def remainder(self, polarities: tuple[float, float], until: float) -> Cut | None:
         """The unfinished window up to a time, if it has events."""
@@ -135,4 +135,4 @@ class WindowState:
         borrowed = max(round(_CONTEXT * earlier) - count, 0) if self.flows_on else 0
         lent = last.context.select(slice(len(last.context) - borrowed, None))
         context, gap = Events.concatenate([lent, own]), float(own.t[0]) - last.end
-        return Cut(context, borrowed, gap, until, counts, last.position + 1)
+        return Cut(context, borrowed, gap, until, counts, last.position + last.length)

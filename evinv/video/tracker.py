@@ -20,9 +20,9 @@ from evinv.video.belief import (
     data_term,
     mean_gradient,
     observe,
-    resample,
     unknown,
 )
+from evinv.video.resampling import resample
 
 if TYPE_CHECKING:
     from evinv.pipelines.image import Reconstructor, Window
@@ -63,6 +63,7 @@ class Step:
         agreement: ``(B, 1, 1, 1)``: the correlation of the events with what it foretold.
         observed: What the flow's equations say of the gradient, at the window's end.
         before, after: The belief from all events up to the window's start, and up to its end.
+        length: ``(B, 1, 1, 1)``: its share of a whole window, by which older evidence fades.
         extent: ``(B, 2)``: each sensor's width and height, where they lie on a larger canvas.
     """
 
@@ -78,6 +79,7 @@ class Step:
     observed: Tensor
     before: Tensor
     after: Tensor
+    length: Tensor
     extent: Tensor | None = None
 
     @property
@@ -114,6 +116,7 @@ class Tracker(nn.Module):
         threshold: Tensor | None = None,
         *,
         gap: Tensor | None = None,
+        length: Tensor | None = None,
         extent: Tensor | None = None,
     ) -> Step:
         """Track one window from ``Reconstructor.window``. Pass its ``after`` to the next call.
@@ -121,10 +124,12 @@ class Tracker(nn.Module):
         Args:
             gap: ``(B,)`` seconds without events since the last window, in which the scene may
                 have rested or moved on.
-            extent: As in :class:`Step`.
+            length, extent: As in :class:`Step`. By default, whole windows and no canvas.
         """
         with full_precision(window.flow):
             step = self._alone(window, threshold, extent)
+            if length is not None:
+                step = replace(step, length=_column(length, step.length))
             measured = self._measure(step, step.window.t_ref)
             if belief is not None:
                 step = self._linked(replace(step, before=belief), *measured, gap)
@@ -191,6 +196,7 @@ class Tracker(nn.Module):
             observed=nothing[:, :5],
             before=nothing,
             after=nothing,
+            length=none[:, :1, :1, :1] + 1,
             extent=extent,
         )
 
@@ -248,7 +254,7 @@ class Tracker(nn.Module):
         else:
             moved = self._moved(step, gradient, link, start, stop)
             gradient = torch.lerp(self._summed(step, gradient, change), moved, follows)
-        length = self._each((torch.zeros_like(step.agreement) + stop - start).abs())
+        length = self._each((step.length * (stop - start)).abs())
         level = sums.advance(belief[:, 5:], step.gate * change, length)
         return torch.cat([gradient * _KEPT**length, level], 1)
 

@@ -17,14 +17,14 @@ _CELL = 4  # Pixels. Early and late events part ways once the scene has moved by
 _CHANGED = 0.5  # The share of their pattern by which they then differ.
 _SIGNIFICANT = 6.0  # Deviations of noise.
 _FEWEST_EVENTS, _RUNGS_PER_OCTAVE = 128, 3
-_MOST_PER_PIXEL = 3
+_MOST_PER_PIXEL = 2
 _FIRST_READ = 1 << 16
 # Faster change is a sensor reading out its rows, and not the scene. A window lasts for a share of
 # the one before it at least, within these bounds.
 _SHORTEST_SECONDS, _SHORTEST_SHARE = (0.003, 0.012), 0.3
 # A window is searched for a break in so many parts. Across one, they share this much at most.
 _PARTS, _BROKEN = 12, 0.25
-_CLEAR = 3.0  # Deviations of noise by which a part must have a pattern at all.
+_CLEAR = 3.0  # Deviations of noise by which some part must have a pattern.
 # A gap takes this share of a window's time, and so many times any other wait for an event.
 _GAP_SHARE, _GAP_RATIO = 0.15, 4.0
 
@@ -101,22 +101,14 @@ def _find_break(cells: _Cells, times: np.ndarray, shortest: float) -> int | None
     """The number of events before a turn, a stall or a burst: where parts in a row are unlike."""
     edges = np.linspace(0, len(times), _PARTS + 1).astype(int)
     even, odd = np.stack([_pattern(cells.sums(*pair)) for pair in itertools.pairwise(edges)], 1)
-    own = (even * odd).sum(1) - _CLEAR * np.linalg.norm(even * odd, axis=1)
+    own = (even * odd).sum(1)
+    if (own <= _CLEAR * np.linalg.norm(even * odd, axis=1)).all():
+        return None
     across = (even[1:] * odd[:-1] + even[:-1] * odd[1:]) / 2
     before, after = np.maximum.accumulate(own)[:-1], np.maximum.accumulate(own[::-1])[-2::-1]
-    # With a pattern on one side only, the break is where that pattern ends or begins.
-    weaker, stronger = np.minimum(before, after), np.maximum(before, after)
-    pattern = np.where(weaker > 0, weaker, stronger)
-    margin = across.sum(1) + np.linalg.norm(across, axis=1) - _BROKEN * pattern
-    is_break = (margin < 0) & (pattern > 0) & (times[edges[1:-1]] - times[0] >= shortest)
-    for places in (
-        np.flatnonzero(is_break & (before <= 0))[::-1],
-        sorted(np.flatnonzero(is_break & (weaker > 0)), key=margin.__getitem__),
-        np.flatnonzero(is_break & (after <= 0)),
-    ):
-        if len(places):
-            return int(edges[places[0] + 1])
-    return None
+    margin = across.sum(1) + np.linalg.norm(across, axis=1) - _BROKEN * np.minimum(before, after)
+    margin[times[edges[1:-1]] - times[0] < shortest] = 0
+    return int(edges[margin.argmin() + 1]) if margin.min() < 0 else None
 
 
 @dataclass(frozen=True)
@@ -166,8 +158,8 @@ class WindowRule:
                 return found or most
             count *= 4
 
-    def length(self, events: Events, previous: float = math.inf) -> tuple[int, bool] | None:
-        """How many of these events make the next window, and whether a pause ends it.
+    def length(self, events: Events, previous: float = math.inf) -> tuple[int, float] | None:
+        """How many of these events make the next window, and what share of a whole one it is.
 
         It is None if more events are needed. Further events never change an answer.
         ``previous`` is how many seconds the window before lasted.
@@ -177,12 +169,13 @@ class WindowRule:
         times = events.t.detach().numpy()
         if self.seconds is not None:
             count = int(times.searchsorted(times[0] + self.seconds, "right"))
-            return (count, False) if count < len(times) else None
+            return (count, 1.0) if count < len(times) else None
         if self.count is not None:
-            return (self.count, False) if self.count <= len(times) else None
+            return (self.count, 1.0) if self.count <= len(times) else None
         cells = _Cells(events, _CELL * self.stretch)
         shortest = float(np.clip(_SHORTEST_SHARE * previous, *_SHORTEST_SECONDS))
         if (changed := _until_changed(cells, times, self._limit(events.size), shortest)) is None:
             return None
-        broken = _find_gap(times[:changed]) or _find_break(cells, times[:changed], shortest)
-        return broken or changed, broken is not None
+        times = times[:changed]
+        count = _find_gap(times) or _find_break(cells, times, shortest) or changed
+        return count, count / changed

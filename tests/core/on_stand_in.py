@@ -8,7 +8,9 @@ from image_checks import relative_error
 
 from evinv import Camera, Events, InputError, LaplacianReconstructor, Reconstructor, kernels
 from evinv.cli import main
+from evinv.evaluation import ssim
 from evinv.ops import _trust
+from evinv.pipelines import Tracker
 from evinv.priors import Tikhonov, TotalVariation
 from evinv.rectify import rectify
 from evinv.simulate import example
@@ -60,6 +62,28 @@ def test_plain_torch_repeats_and_equals_the_cpu(scene, prior, deterministic, in_
     expected, found = (train_step(model, *scene, device) for device in ("cpu", DEVICE))
     assert max(map(relative_error, found, expected)) < 0.01
     assert in_float64 == ["sub", "copy_"]  # The events' times are made relative, and rounded.
+
+
+def test_the_tracker_repeats(scene, deterministic):
+    def gradient(device):
+        flow = scene[1].to(device, copy=True).requires_grad_()
+        model, belief = Reconstructor().to(device), None
+        for _ in range(2):
+            belief = Tracker(model)(model.window(scene[0].to(device), flow), belief).after
+        belief.square().sum().backward()
+        return flow.grad.cpu()
+
+    found = gradient(DEVICE)
+    torch.use_deterministic_algorithms(False)
+    assert relative_error(found, gradient("cpu")) < 1e-3
+
+
+def test_tf32_does_not_move_ssim():
+    image = torch.rand(1, 1, 24, 24) / 50 + 0.9
+    pair = (image, image + torch.rand_like(image) / 20)
+    with strict_device.watch(tf32=("conv", "matmul")):
+        found = ssim(*(value.to(DEVICE) for value in pair)).cpu()
+    torch.testing.assert_close(found, ssim(*pair), atol=1e-4, rtol=0)
 
 
 def test_the_laplacian_network_repeats(scene, deterministic):

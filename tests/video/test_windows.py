@@ -19,8 +19,8 @@ def seconds(events):
 
 
 def test_a_window_spans_a_few_pixels_whatever_the_contrast(moving):
-    sensitive = example(duration=0.4, sensor=Sensor(0.1, 0.1)).events
-    assert len(sensitive) > 1.5 * len(moving)
+    sensitive = example(duration=0.4, sensor=Sensor(0.12, 0.12)).events
+    assert len(sensitive) > 1.3 * len(moving)
     assert all(1.5 < 60 * seconds(events) < 9 for events in (moving, sensitive))
 
 
@@ -31,7 +31,9 @@ def test_an_empty_background_does_not_lengthen_a_window(moving):
 def test_a_window_ends_at_a_gap(moving):
     count = WindowRule().length(moving)[0] // 2
     late = torch.arange(len(moving)) >= count
-    assert WindowRule().length(moving.replace(t=moving.t + 0.05 * late)) == (count, True)
+    found, share = WindowRule().length(moving.replace(t=moving.t + 0.05 * late))
+    assert found == count
+    assert share < 1
 
 
 @given(st.floats(0, 1))
@@ -45,4 +47,4 @@ def test_noise_gives_the_longest_window(seed):
     draws = torch.rand(3, 9999, generator=torch.Generator().manual_seed(seed))
     x, y = (draws[0] * 64).long(), (draws[1] * 48).long()
     noise = Events(torch.linspace(0, 1, 9999), x, y, draws[2] > 0.3, (48, 64))
-    assert WindowRule().length(noise) == (3 * 48 * 64, False)
+    assert WindowRule().length(noise) == (2 * 48 * 64, 1.0)

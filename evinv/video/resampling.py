@@ -1,0 +1,42 @@
+"""Reading a field where a displacement came from."""
+
+from __future__ import annotations
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from evinv._tensors import pixel_grid, wants_gradient
+
+
+def resample(field: Tensor, displacement: Tensor, cubic: bool = False) -> Tensor:
+    """``field(x - displacement(x))``, and zero where that lies outside."""
+    height, width = field.shape[2:]
+    x, y = (pixel_grid((height, width), field) - displacement).unbind(1)
+    if torch.are_deterministic_algorithms_enabled() and wants_gradient(field, displacement):
+        return _gathered(field, x, y, cubic)
+    grid = torch.stack([x * (2 / max(width - 1, 1)), y * (2 / max(height - 1, 1))], -1) - 1
+    # grid_sample would pick cuDNN's kernel, which fake tensors cannot run.
+    return torch.grid_sampler_2d(field, grid, 2 if cubic else 0, 0, align_corners=True)
+
+
+def _gathered(field: Tensor, x: Tensor, y: Tensor, cubic: bool) -> Tensor:
+    """The same as torch's sampler, whose backward pass cannot be repeated on CUDA."""
+
+    def taps(place: Tensor, length: int) -> list[tuple[Tensor, Tensor]]:
+        found = []
+        for offset in range(-1, 3) if cubic else range(2):
+            index = place.detach().floor() + offset
+            away = (place - index).abs()
+            near, far = (1.25 * away - 2.25) * away * away + 1, 0.75 * (1 - away) * (away - 2) ** 2
+            weight = (near if offset in (0, 1) else far) if cubic else 1 - away
+            found.append((index.clamp(0, length - 1), weight * ((index >= 0) & (index < length))))
+        return found
+
+    total, (height, width) = torch.zeros_like(field), field.shape[2:]
+    for (row, down), (column, across) in itertools.product(taps(y, height), taps(x, width)):
+        index = (row.long() * width + column.long()).flatten(1).unsqueeze(1)
+        read = field.flatten(2).gather(2, index.expand(-1, field.shape[1], -1)).view_as(field)
+        total = total + read * (down * across).unsqueeze(1)
+    return total
