@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from evinv._tensors import dot
 from evinv.motion._batch import repeat
-from evinv.motion.judgement import finest_cell, regions
+from evinv.motion.forecast import finest_cell, regions
 from evinv.motion.packet import Packet
 from evinv.motion.tiles import Evidence, TileGrid, blurred_share, gradient_energy, tile_sums, weigh
 

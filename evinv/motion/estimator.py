@@ -9,17 +9,8 @@ from evinv._tensors import check_choice
 from evinv.events import Events
 from evinv.motion._batch import as_batch, without_gradients
 from evinv.motion.dense import fit_dense, polish
-from evinv.motion.judgement import (
-    Forecast,
-    can_be_beaten,
-    fitting_half,
-    forecast,
-    in_view,
-    judge,
-    plausible,
-    preference,
-    regions,
-)
+from evinv.motion.forecast import Forecast, fitting_half, forecast, regions
+from evinv.motion.judgement import can_be_beaten, in_view, judge, plausible, preference
 from evinv.motion.models import GLOBAL_MODELS, model_bases
 from evinv.motion.packet import Packet, make_packet
 from evinv.motion.parametric import best_parameters, fit_global

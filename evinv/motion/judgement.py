@@ -8,19 +8,17 @@ verdict less sure, but no worse. What a scene at rest would foretell as well ear
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
 
 from evinv._tensors import pixel_grid
-from evinv.iwe import blur, sample, splat
+from evinv.iwe import blur, sample
+from evinv.motion.forecast import Forecast, forecast, regions
 from evinv.motion.packet import Packet
 from evinv.motion.tiles import TileGrid
 
-_BLUR = 1.2  # Cells. It also removes the pattern by which the halves interleave.
-_TILE_CELLS = 4
 # What crosses this share of the sensor in one window is more likely a readout's sweep of noise.
 _MOST_TRAVEL = 0.3
 # A sum of products counts as real at this many times their root sum of squares. Neighbouring
@@ -36,69 +34,6 @@ _LEANING = 16.0  # A region needs this many times the evidence before it overrul
 _FAINT_LEAD, _CLEAR_LEAD = 5.0, 9.0
 _GOOD_ENOUGH = 0.03  # A miss of this share of the change needs no rival.
 _LEAST_GAIN = 0.2  # Of what the holder misses.
-
-
-def regions(grid: TileGrid) -> TileGrid:
-    """The tiles in which the motion on a sensor's grid is judged."""
-    return TileGrid(grid.size, _TILE_CELLS * finest_cell(grid))
-
-
-def finest_cell(grid: TileGrid, fast: bool = False) -> int:
-    """Pixels per cell of the last images. Large sensors are not much sharper than small ones."""
-    return max(1, TileGrid.for_sensor(grid.size).spacing // (16 if fast else 32))
-
-
-def _first_half(packet: Packet) -> Tensor:
-    # Whole rows, because sensors read a row at once, and its events share their error in time.
-    return ((packet.y + 0.5).floor() + CHECK * (packet.x + 0.5).floor()) % 2
-
-
-CHECK, M_POW, M_REG = 0, 0.5, 16.0
-
-
-def fitting_half(packet: Packet) -> Packet:
-    """The events to which a free-form flow may be fitted, so that the others can judge it."""
-    return replace(packet, weight=packet.weight * _first_half(packet))
-
-
-@dataclass(frozen=True)
-class Forecast:
-    """Sums over each tile of :func:`regions`, each ``(B, 1, rows, columns)``.
-
-    Attributes:
-        foretold: The energy of the slopes on which early and late events agree.
-        missed: The energy by which they differ, beyond noise.
-        variance: The squares of the products in ``missed``, which tell its noise.
-    """
-
-    foretold: Tensor
-    missed: Tensor
-    variance: Tensor
-
-    def blend(self, other: Forecast, share: Tensor) -> Forecast:
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Forecast(*(torch.lerp(own, theirs, share) for own, theirs in pairs))
-
-
-def forecast(packet: Packet, grid: TileGrid, nodes: Tensor | None) -> Forecast:
-    """Predict each half from the other, along the paths of ``nodes``, or with None at rest."""
-    cell, tiles = finest_cell(grid), regions(grid)
-    x, y = (packet.x, packet.y) if nodes is None else grid.warp(nodes, packet)
-    first = packet.weight * _first_half(packet)
-    halves = torch.stack([first, packet.weight - first], 1)
-    votes = torch.cat([halves, halves * packet.phase[:, :1]], 1)
-    size = ((packet.size[0] - 1) // cell + 2, (packet.size[1] - 1) // cell + 2)
-    images = blur(splat(x / cell, y / cell, votes, size), _BLUR)
-    across, down = images[..., :-1, :].diff(dim=3), images[..., :-1].diff(dim=2)
-    products = torch.addcmul(across[:, ::2] * across[:, 1::2], down[:, ::2], down[:, 1::2])
-    summed, missed = products.split(1, 1)
-    below, right = (
-        count * _TILE_CELLS - _TILE_CELLS // 2 - length
-        for count, length in zip(tiles.shape, products.shape[-2:], strict=True)
-    )
-    planes = torch.cat([(summed - missed) / 2, missed, missed.square()], 1)
-    padded = pad(planes, (_TILE_CELLS // 2, right, _TILE_CELLS // 2, below))
-    return Forecast(*avg_pool2d(padded, _TILE_CELLS, divisor_override=1).split(1, 1))
 
 
 def in_view(packet: Packet, grid: TileGrid, nodes: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from evinv.iwe import splat
 from evinv.motion._batch import repeat, select
-from evinv.motion.judgement import finest_cell, forecast
+from evinv.motion.forecast import finest_cell, forecast
 from evinv.motion.models import GLOBAL_MODELS
 from evinv.motion.packet import Packet
 from evinv.motion.tiles import Evidence, TileGrid, measure

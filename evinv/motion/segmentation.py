@@ -18,7 +18,8 @@ from evinv.errors import InputError
 from evinv.events import Events
 from evinv.iwe import blur, sample, splat
 from evinv.motion._batch import as_batch, repeat, without_gradients
-from evinv.motion.judgement import assess_motion, finest_cell
+from evinv.motion.forecast import finest_cell
+from evinv.motion.judgement import assess_motion
 from evinv.motion.models import GLOBAL_MODELS, model_bases
 from evinv.motion.packet import Packet, make_packet
 from evinv.motion.parametric import fit_global, refine_global
