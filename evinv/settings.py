@@ -41,6 +41,7 @@ class Settings:
         bayer: The colour filter's pattern, for colour output.
         layers: Split the scene into this many moving layers.
         laplacian: Go through a Laplacian estimated by a network, which needs no flow.
+        adapted: The path of a file from ``evinv adapt``, with the camera's thresholds and prior.
     """
 
     prior: str | None = None
@@ -61,6 +62,7 @@ class Settings:
     bayer: str | None = None
     layers: int | None = None
     laplacian: bool = False
+    adapted: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -91,6 +93,8 @@ class Settings:
             (self.layers and (self.bayer or self.laplacian), "layers are grey and need flow"),
             (self.gyroscope and (self.layers or self.laplacian), "that path uses no gyroscope"),
             (self.laplacian and (self.bayer or self.scale > 1), "a Laplacian is grey, at scale 1"),
+            (self.adapted and (self.bayer or self.laplacian), "an adaptation is grey, with flow"),
+            (self.adapted and self.layers, "layers take no adaptation"),
         ):
             if clash:
                 raise InputError(f"these settings do not go together: {message}")

@@ -15,6 +15,7 @@ from evinv.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+BRIEF_TRAINING = {"SIZE": 16, "PACKETS": 4, "UNSEEN": 2, "STEPS": 10, "WEIGHT_STEPS": 1}
 FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 
 
@@ -60,10 +61,14 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
-def test_notebook_runs_and_stores_no_output(path, namespace):
+def test_notebook_runs_and_holds_small_outputs(path, namespace):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
-    for number, cell in enumerate(notebook.cells):
-        if cell.cell_type == "code":
-            assert not cell.outputs
-            exec(compile(cell.source, f"{path.name}, cell {number}", "exec"), namespace)
+    assert path.stat().st_size < 400_000
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    for cell in cells:
+        assert not any(o.output_type == "error" or o.get("name") == "stderr" for o in cell.outputs)
+        exec(compile(cell.source, f"{path.name}, cell {cell.execution_count}", "exec"), namespace)
+        if "parameters" in cell.metadata.get("tags", ()):
+            namespace.update(BRIEF_TRAINING)

@@ -21,6 +21,7 @@ _COMMANDS = {
     "info": "show what a recording holds, and what was inferred about it",
     "demo": "simulate a scene and reconstruct it, with no download",
     "benchmark": "score methods against a recording's frames",
+    "adapt": "fit the thresholds and the learned prior to a camera, without frames",
     "doctor": "show versions, devices and extras, and check and time the kernels",
 }
 _MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141

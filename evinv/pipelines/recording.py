@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -69,7 +70,12 @@ class RecordingReconstructor(nn.Module):
             weight = settings.weight
             prior = PlugAndPlay(denoiser) if weight is None else PlugAndPlay(denoiser, weight)
         time_varying = settings.preset != "paper" and not settings.fast
-        self.reconstructor = Reconstructor(
+        build: Callable[..., Reconstructor] = Reconstructor
+        if settings.adapted:
+            from evinv.training.adapted import Adaptation, AdaptedReconstructor
+
+            build = functools.partial(AdaptedReconstructor, Adaptation.load(settings.adapted))
+        self.reconstructor = build(
             prior or settings.effective_prior,
             weight=None if prior else settings.weight,
             preset=formulation or settings.preset,
@@ -163,6 +169,8 @@ class RecordingReconstructor(nn.Module):
     def _check(self, recording: Recording, times: list[float], flow: FlowSource | None) -> None:
         settings = self.settings
         check_output_size(recording.size, settings.scale)
+        if settings.adapted:
+            self.reconstructor.check_sensor(recording.size)  # type: ignore[operator]
         first, last = recording.t_first, recording.t_last
         for time in times:
             if not first - _TIME_SLACK <= time <= last + _TIME_SLACK:

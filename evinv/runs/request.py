@@ -153,6 +153,7 @@ class Request:
             prior=self.settings.effective_prior,
             mode=self.settings.effective_mode,
             denoiser=self.settings.denoiser and Path(self.settings.denoiser),
+            adapted=self.settings.adapted and Path(self.settings.adapted),
         )
         if isinstance(self.reading.calibration, str):
             described["reading"]["calibration"] = Path(self.reading.calibration)

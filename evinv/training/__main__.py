@@ -11,6 +11,7 @@ from pathlib import Path
 import torch
 
 from evinv.errors import EvinvError
+from evinv.runs.group import choose_device, join_group
 from evinv.training.recipes import Recipe, train_laplacian, train_prior
 
 # These made the shipped weights.
@@ -29,21 +30,27 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--single-steps", type=int, help="how many of them go through one HQS step")
     parser.add_argument("--scenes", type=int, help="pictures to simulate")
     parser.add_argument("--size", type=int, nargs=2, metavar=("H", "W"), help="of the samples")
-    parser.add_argument("--batch-size", type=int)
+    parser.add_argument("--batch-size", type=int, help="samples in a step, for each process")
     parser.add_argument("--seed", type=int)
+    parser.add_argument(
+        "--device", default="auto", help="cpu, cuda, cuda:1 (default: a GPU if any)"
+    )
     options = vars(parser.parse_args(argv))
-    network, folder = options.pop("network"), options.pop("output")
+    network, folder, device = (options.pop(name) for name in ("network", "output", "device"))
     options["size"] = options["size"] and tuple(options["size"])
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s", datefmt="%X")
     torch.set_flush_denormal(True)  # Fading activations would otherwise slow the CPU severalfold.
     try:
         recipe = replace(RECIPES[network], **{k: v for k, v in options.items() if v is not None})
-        _TRAINERS[network](recipe, folder)
+        with join_group() as group:
+            level = logging.WARNING if group.rank else logging.INFO
+            logging.basicConfig(level=level, format="%(asctime)s %(message)s", datefmt="%X")
+            _TRAINERS[network](recipe, folder, choose_device(device), group)
     except (EvinvError, OSError) as error:
         parser.exit(2, f"{parser.prog}: {error}\n")
     finally:
         torch.set_flush_denormal(False)
-    print(folder / "weights.pt")
+    if group.rank == 0:
+        print(folder / "weights.pt")
 
 
 if __name__ == "__main__":

@@ -9,10 +9,11 @@ from pathlib import Path
 from random import Random
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from evinv.priors.unet import save_weights
+from evinv.runs.group import Group
 from evinv.training.muon import Muon
 
 logger = logging.getLogger(__name__)
@@ -29,6 +30,7 @@ class Trainer:
         model: Its parameters are trained in place.
         loss: The loss of a step's batch, which it must draw with the given generator alone.
         folder: Receives ``state.pt``, from which a run resumes exactly, and ``weights.pt``.
+        group: Each of its processes draws its own batch, and their gradients are averaged.
     """
 
     def __init__(
@@ -38,7 +40,9 @@ class Trainer:
         folder: Path,
         seed: int = 0,
         rate: float = 0.003,
+        group: Group | None = None,
     ) -> None:
+        self.group = group or Group()
         self.model, self.loss, self.folder, self.seed = model, loss, folder, seed
         hidden: list[Tensor] = []
         others: list[Tensor] = []
@@ -66,7 +70,7 @@ class Trainer:
             losses.append(self._take_step(steps))
             if self.step % save_every == 0 or self.step == steps:
                 self.seconds += time.process_time() - clock
-                self._save()
+                self.group.by_leader(self._save)
                 mean = sum(losses) / len(losses)
                 logger.info("step %d/%d loss %.4f cpu %.0f s", self.step, steps, mean, self.seconds)
                 losses, clock = [], time.process_time()
@@ -74,8 +78,9 @@ class Trainer:
     def _take_step(self, steps: int) -> float:
         rising, falling = (self.step + 1) / _WARM_UP_STEPS, (1 - self.step / steps) / _DECAY_SHARE
         self.model.zero_grad()
-        loss = self.loss(self.step, Random(f"{self.seed} step {self.step}"))
+        loss = self.loss(self.step, step_generator(self.seed, self.step, self.group))
         loss.backward()
+        average_gradients(self.model, self.group)
         # One batch that overflows must not end hours of work.
         if nn.utils.clip_grad_norm_(self.model.parameters(), 1.0).isfinite():
             for optimizer in self.optimizers.values():
@@ -92,6 +97,28 @@ class Trainer:
             {**state, "step": self.step, "seconds": self.seconds}, self.folder / "state.pt"
         )
         save_weights(self.average.module, self.folder / "weights.pt")
+
+
+def step_generator(seed: int, step: int, group: Group) -> Random:
+    """The source of one process's batch at a step."""
+    return Random(f"{seed} step {step}" + (f" rank {group.rank}" if group.rank else ""))
+
+
+def average_gradients(model: nn.Module, group: Group) -> None:
+    """Give every process the mean of all their gradients, in one exchange.
+
+    ``DistributedDataParallel`` would need the loss to go through ``forward``, and a fixed set of
+    parameters to train.
+    """
+    if group.size == 1:
+        return
+    trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    own = [torch.zeros_like(each) if each.grad is None else each.grad for each in trained]
+    total = torch.cat([each.flatten() for each in own]).cpu()
+    distributed.all_reduce(total, group=group.handle)
+    means = (total.to(own[0].device) / group.size).split([each.numel() for each in own])
+    for parameter, gradient, mean in zip(trained, own, means, strict=True):
+        parameter.grad = gradient.copy_(mean.view(gradient.shape))
 
 
 def save_atomically(content: object, path: Path) -> None:

@@ -18,6 +18,7 @@ from evinv.errors import InputError
 from evinv.operators.gradient import gradient, gradient_adjoint
 from evinv.priors.learned import STEPS, LearnedPrior
 from evinv.priors.learned_laplacian import LaplacianNetwork
+from evinv.runs.group import Group
 from evinv.solvers import ConjugateGradient, LaplacianData
 from evinv.training.loop import Trainer, save_atomically
 from evinv.training.loss import reconstruction_loss
@@ -64,35 +65,40 @@ class Recipe:
             raise InputError(f"size must be multiples of 4, from 16 up, not {self.size}")
 
 
-def train_prior(recipe: Recipe, folder: Path) -> None:
+def train_prior(
+    recipe: Recipe, folder: Path, device: torch.device | str = "cpu", group: Group | None = None
+) -> None:
     """Train a :class:`LearnedPrior` through its solver, or resume. It ends in ``weights.pt``."""
     pool = defaultdict(list)
-    for problems in _scenes(draw_problems, recipe, folder):
+    for problems in _scenes(draw_problems, recipe, folder, group or Group()):
         for kind, problem in problems:
             pool[kind].append(as_measured(kind, problem))
     torch.manual_seed(recipe.seed)
-    prior = LearnedPrior(weights=None)
+    prior = LearnedPrior(weights=None).to(device)
 
     def loss(step: int, random: Random) -> Tensor:
         kind = random.choices(list(pool), [len(problems) for problems in pool.values()])[0]
-        batch = torch.stack(random.choices(pool[kind], k=recipe.batch_size))
+        batch = torch.stack(random.choices(pool[kind], k=recipe.batch_size)).to(device)
         batch, unrolled = augment(kind, batch, random), step >= recipe.single_steps
         data, start, truth = unpack(kind, temper(kind, batch, random) if unrolled else batch)
         prior.steps = STEPS if unrolled else 1
         prior.log_couplings.requires_grad_(unrolled)
         return reconstruction_loss(prior.refine(data, start).log_brightness, truth)
 
-    Trainer(prior, loss, folder, recipe.seed).run(recipe.steps)
+    Trainer(prior, loss, folder, recipe.seed, group=group).run(recipe.steps)
 
 
-def train_laplacian(recipe: Recipe, folder: Path) -> None:
+def train_laplacian(
+    recipe: Recipe, folder: Path, device: torch.device | str = "cpu", group: Group | None = None
+) -> None:
     """Train a :class:`LaplacianNetwork`, or resume. It ends in ``weights.pt``."""
-    pool = [pair for pairs in _scenes(draw_event_planes, recipe, folder) for pair in pairs]
+    scenes = _scenes(draw_event_planes, recipe, folder, group or Group())
+    pool = [pair for pairs in scenes for pair in pairs]
     torch.manual_seed(recipe.seed)
-    network = LaplacianNetwork(weights=None)
+    network = LaplacianNetwork(weights=None).to(device)
 
     def loss(step: int, random: Random) -> Tensor:
-        batch = torch.stack(random.choices(pool, k=recipe.batch_size)).float()
+        batch = torch.stack(random.choices(pool, k=recipe.batch_size)).to(device).float()
         truth, slopes = batch[:, :1], network.slopes(batch[:, 1:])
         # Without the first term, the part of the slopes that integration drops would be free.
         error = (slopes - gradient(truth)).square().mean().sqrt()
@@ -100,22 +106,32 @@ def train_laplacian(recipe: Recipe, folder: Path) -> None:
         image = data.solve(ConjugateGradient(), shift=1e-6).value
         return error + reconstruction_loss(image, truth) / 3
 
-    Trainer(network, loss, folder, recipe.seed).run(recipe.steps)
+    Trainer(network, loss, folder, recipe.seed, group=group).run(recipe.steps)
 
 
 def _scenes(
-    draw: Callable[[tuple[int, int], Random, Sequence[Tensor]], Drawn], recipe: Recipe, folder: Path
+    draw: Callable[[tuple[int, int], Random, Sequence[Tensor]], Drawn],
+    recipe: Recipe,
+    folder: Path,
+    group: Group,
 ) -> Iterator[Drawn]:
     """The samples of each scene, simulated once and then kept in the run's folder."""
-    _claim(folder, {"samples": draw.__name__, **asdict(recipe)})
-    photographs = load_photographs()
+    group.by_leader(lambda: _claim(folder, {"samples": draw.__name__, **asdict(recipe)}))
+    files = {}
     for first in range(0, recipe.scenes, _SCENES_PER_FILE):
         last = min(first + _SCENES_PER_FILE, recipe.scenes)
-        path = folder / f"scenes_{first:06d}_{last:06d}.pt"
-        if not path.exists():
-            seeds = (Random(f"{recipe.seed} scene {index}") for index in range(first, last))
-            save_atomically([draw(recipe.size, random, photographs) for random in seeds], path)
-            logger.info("simulated %d/%d scenes", last, recipe.scenes)
+        files[folder / f"scenes_{first:06d}_{last:06d}.pt"] = range(first, last)
+
+    def simulate_share() -> None:
+        photographs = load_photographs()
+        for path in list(files)[group.rank :: group.size]:
+            if not path.exists():
+                seeds = (Random(f"{recipe.seed} scene {index}") for index in files[path])
+                save_atomically([draw(recipe.size, random, photographs) for random in seeds], path)
+                logger.info("simulated %d/%d scenes", files[path].stop, recipe.scenes)
+
+    group.together(simulate_share)
+    for path in files:
         yield from torch.load(path, weights_only=True)
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, pad
 
 from evinv._tensors import check_choice, check_shape, dot, full_precision
 from evinv.errors import InputError
@@ -25,10 +27,13 @@ _FEWEST_CELLS = 16  # Along the shorter side of the coarsest image, which sees t
 # Cells. Flow that could change from pixel to pixel would sort noise into edges.
 _FLOW_BLUR = 3.0
 _VOICE_BLUR = 4.0  # Cells within which a strong edge drowns out faint ones.
-_SIGNIFICANT = 6.0  # Root sums of squares that noise may reach in a sum of products.
+# Root sums of squares. Flow that is free to fit noise draws far more from it than chance does.
+_NOISE = 40.0
 _SMOOTHNESS = 0.15
 # Pixels of travel per pixel. Steeper changes cost in proportion, so the flow may have edges.
 _KNEE = 0.1
+# The same measure. At 2, the events of the window's first or last instant meet in a line.
+_MOST_STRAIN = 1.0
 _COARSE = 4  # Pixels. An image is also scored on cells this large, where ramps and halos show.
 
 
@@ -80,7 +85,8 @@ def event_loss(
     with full_precision(flow):
         if flow_kind == "displacement":
             flow = flow / seconds.clamp(min=1e-9)
-        loss = _unforetold(make_packet(events), flow) + smoothness * _roughness(flow * seconds)
+        loss = _unforetold(make_packet(events), flow, seconds)
+        loss = loss + smoothness * _roughness(flow * seconds)
     if image is None:
         return loss
     t_ref = events.reference_time(t_ref)
@@ -105,39 +111,52 @@ def _check_options(flow_kind: str, smoothness: float) -> None:
         raise InputError(f"smoothness must be zero or positive, not {smoothness}")
 
 
-def _unforetold(packet: Packet, flow: Tensor) -> Tensor:
+def _unforetold(packet: Packet, flow: Tensor, seconds: Tensor) -> Tensor:
     """One minus the flow's gain over rest, averaged over images of ever larger cells."""
     cells = [finest_cell(TileGrid.for_sensor(packet.size))]
     while 2 * cells[-1] * _FEWEST_CELLS <= min(packet.size):
         cells.append(2 * cells[-1])
-    velocity = sample(blur(flow, _FLOW_BLUR * cells[0]), packet.x, packet.y)
+    flow = blur(flow, _FLOW_BLUR * cells[0])
+    # Events that the flow squeezes together or tears apart lose their say, so collapse is mute.
+    strain = _slopes(flow * seconds).square().sum(1, keepdim=True) / _MOST_STRAIN**2
+    rigid = 1 / (1 + strain.square())
+    sampled = sample(
+        torch.cat([flow, pad(rigid, (0, 1, 0, 1), "replicate")], 1), packet.x, packet.y
+    )
+    velocity, moved = sampled[:, :2], replace(packet, weight=packet.weight * sampled[:, 2])
     elapsed = packet.phase * packet.spread.to(flow.dtype).view(-1, 1, 1)
     along_x, along_y = (velocity * elapsed).unbind(1)
     x, y = packet.x - along_x, packet.y - along_y
-    return 1 - torch.stack([_gain(packet, x, y, cell) for cell in cells]).mean(0)
+    gains = [
+        _gain(*cell_products(moved, x, y, cell), *cell_products(packet, packet.x, packet.y, cell))
+        for cell in cells
+    ]
+    return 1 - torch.stack(gains).mean(0)
 
 
-def _gain(packet: Packet, x: Tensor, y: Tensor, cell: int) -> Tensor:
-    """``(B,)``: what is foretold at these places and not at rest, as a share of all energy.
-
-    The share has the moved events' own energy below it, so piling them up cannot raise it.
-    """
-    foretold, missed = cell_products(packet, x, y, cell)
-    foretold_at_rest, missed_at_rest = cell_products(packet, packet.x, packet.y, cell)
+def _gain(
+    foretold: Tensor, missed: Tensor, foretold_at_rest: Tensor, missed_at_rest: Tensor
+) -> Tensor:
+    """``(B,)``: what is foretold in motion and not at rest, as a share of both's energy."""
     at_rest = foretold_at_rest + missed_at_rest
     # Energy grows with the square of an edge's height. Faint texture must be heard as well.
     nearby = blur(at_rest, _VOICE_BLUR).relu()
     voice = (nearby + nearby.mean((2, 3), keepdim=True) + 1e-12).rsqrt()
-    noise = _SIGNIFICANT * (missed_at_rest * voice).square().sum((1, 2, 3), keepdim=True).sqrt()
+    noise = _NOISE * (missed_at_rest * voice).square().sum((1, 2, 3), keepdim=True).sqrt()
     energy = dot(foretold + missed, voice).relu() + dot(at_rest, voice).relu()
     gain = dot(foretold, voice) - dot(foretold_at_rest, voice).relu()
     return (gain / (energy + noise + 1e-6)).flatten()
 
 
+def _slopes(travel: Tensor) -> Tensor:
+    return torch.cat([travel[..., :-1, :].diff(dim=3), travel[..., :-1].diff(dim=2)], 1)
+
+
 def _roughness(travel: Tensor) -> Tensor:
-    """``(B,)``: how far the flow's slopes stray from their mean. Roll and zoom are free."""
-    slopes = torch.cat([travel[..., :-1, :].diff(dim=3), travel[..., :-1].diff(dim=2)], 1)
-    strayed = (slopes - slopes.mean((2, 3), keepdim=True)).square().sum(1)
+    """``(B,)``: how far the flow's slopes stray from their mean. Some roll and zoom are free."""
+    slopes = _slopes(travel)
+    usual = slopes.mean((2, 3), keepdim=True).clamp(-_MOST_STRAIN / 2, _MOST_STRAIN / 2)
+    strayed = (slopes - usual).square().sum(1)
     return (strayed + _KNEE**2).sqrt().mean((1, 2)) - _KNEE
 
 

@@ -128,6 +128,45 @@ def test_two_processes_give_the_single_process_gradients(tmp_path, monkeypatch):
         torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-8)
 
 
+def command_on_rank(rank, folder):
+    distributed.init_process_group(
+        "gloo", f"file://{folder}/store", timedelta(seconds=120), world_size=2, rank=rank
+    )
+    run = Trainer.run
+
+    def run_and_keep(trainer, steps):
+        run(trainer, steps)
+        torch.save(trainer.model.state_dict(), folder / f"{rank}.pt")
+
+    Trainer.run = run_and_keep
+    main([*BRIEF_RUN, str(folder / "shared")])
+
+
+BRIEF_RUN = ["laplacian", "--steps=2", "--scenes=1", "--size", "16", "16", "--device=cpu", "-o"]
+
+
+@pytest.mark.skipif(not distributed.is_available(), reason="torch was built without it")
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
+def test_two_processes_train_one_network_on_both_their_batches(tmp_path, monkeypatch):
+    pytest.importorskip("skimage")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    main([*BRIEF_RUN, str(tmp_path / "alone")])
+    context = multiprocessing.get_context("fork")
+    ranks = [context.Process(target=command_on_rank, args=(rank, tmp_path)) for rank in range(2)]
+    for process in ranks:
+        process.start()
+    for process in ranks:
+        process.join(180)
+        process.kill()
+    assert [process.exitcode for process in ranks] == [0, 0]
+    alone, shared = (
+        torch.load(tmp_path / run / "state.pt")["model"] for run in ("alone", "shared")
+    )
+    for rank in range(2):
+        torch.testing.assert_close(torch.load(tmp_path / f"{rank}.pt"), shared, rtol=0, atol=0)
+    assert not all(torch.equal(alone[key], shared[key]) for key in alone)
+
+
 @given(rows=st.integers(1, 12), columns=st.integers(24, 60), tall=st.booleans())
 def test_orthogonalising_levels_the_singular_values(rows, columns, tall):
     matrix = torch.randn(rows, columns) * torch.logspace(0, -1, rows).unsqueeze(1)
