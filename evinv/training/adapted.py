@@ -35,7 +35,7 @@ class Adaptation:
 
     def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
         tensors = {f"prior.{name}": value for name, value in self.prior.state_dict().items()}
-        tensors |= {"thresholds": self.thresholds, "weight": torch.as_tensor(self.prior.weight)}
+        tensors["thresholds"] = self.thresholds
         stored = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
         torch.save({"adaptation_format": torch.tensor(_FORMAT), **stored}, file)
 
@@ -47,11 +47,11 @@ class Adaptation:
             raise InputError(f"{path} was not written by `evinv adapt`")
         if (version := stored.pop("adaptation_format").tolist()) != _FORMAT:
             raise InputError(f"{path} has format {version}, which this evinv cannot read: upgrade")
-        thresholds, weight = (stored.pop(key, torch.empty(0)) for key in ("thresholds", "weight"))
-        if thresholds.shape[:-2] != (2,) or weight.ndim or weight < 0 or (thresholds < 0).any():
-            raise InputError(f"{path} is damaged: its thresholds or its weight make no sense")
+        thresholds = stored.pop("thresholds", torch.empty(0))
+        if thresholds.shape[:-2] != (2,) or (thresholds < 0).any():
+            raise InputError(f"{path} is damaged: its thresholds make no sense")
         state = {name.removeprefix("prior."): value for name, value in stored.items()}
-        prior = assign_weights(LearnedPrior(float(weight), weights=None), state, _WHAT)
+        prior = assign_weights(LearnedPrior(weights=None), state, _WHAT)
         return Adaptation(thresholds.float(), prior)
 
 
@@ -69,8 +69,7 @@ class AdaptedReconstructor(Reconstructor):
 
     Args:
         prior: ``cnn`` is the adapted prior. Any other gets the adapted thresholds only.
-        weight: For ``cnn``, a factor on the adapted weight.
-        options: As for ``Reconstructor``.
+        weight, options: As for ``Reconstructor``.
     """
 
     pixel_thresholds: Tensor
@@ -86,7 +85,7 @@ class AdaptedReconstructor(Reconstructor):
         if options.get("bayer"):
             raise InputError("an adaptation is for a grey sensor, and would level a colour filter")
         if prior == "cnn":
-            prior = LearnedPrior(adaptation.prior.weight * (1 if weight is None else weight), None)
+            prior = LearnedPrior(1.0 if weight is None else weight, weights=None)
             prior.load_state_dict(adaptation.prior.state_dict())
             weight = None
         super().__init__(prior, weight=weight, **options)

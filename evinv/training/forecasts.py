@@ -9,12 +9,10 @@ from random import Random
 import torch
 from torch import Tensor
 
-from evinv.events import Events
 from evinv.io import Recording
 from evinv.motion import MotionEstimator
 from evinv.noise import NoiseFilter
 from evinv.operators.gradient import centred_gradient_adjoint
-from evinv.pipelines.image import Reconstructor
 from evinv.pipelines.video import VideoReconstructor
 from evinv.priors import Prior, Solution
 from evinv.priors.base import Callback
@@ -36,11 +34,15 @@ class _Listener(Prior):
         self.heard: list[Tensor] = []
 
     def minimize(self, data: DataTerm, initial: Tensor | None, callback: Callback) -> Solution:
-        assert isinstance(data, GradientData)
-        pull = torch.zeros_like(data.rhs) + data.pull
-        anchor = (data.rhs - centred_gradient_adjoint(data.evidence)) / pull.clamp(min=1e-6)
-        self.heard += torch.cat([data.information, data.evidence, pull, anchor], 1).split(1)
+        self.heard += _planes(data).split(1)
         return Solution(torch.zeros_like(data.rhs))
+
+
+def _planes(data: DataTerm) -> Tensor:
+    assert isinstance(data, GradientData)
+    pull = torch.zeros_like(data.rhs) + data.pull
+    anchor = (data.rhs - centred_gradient_adjoint(data.evidence)) / pull.clamp(min=1e-6)
+    return torch.cat([data.information, data.evidence, pull, anchor], 1)
 
 
 def unpack(samples: Tensor) -> tuple[DataTerm, Tensor, Tensor]:
@@ -88,20 +90,23 @@ def draw_samples(
     past = recording.read_count(edges[0], edges[-2] + 1).to(device)
     VideoReconstructor(model, causal=True)(past, times, final=True)
     samples: list[Tensor] = []
-    for known, events, time in zip(listener.heard, windows, times, strict=True):
-        if (coming := _coming(model, events.to(device), time)) is not None:
-            samples += _busiest(torch.cat([known, coming], 1)[0].cpu())
+    previous = None
+    for fused, events, time in zip(listener.heard, windows, times, strict=True):
+        window = model.window(NoiseFilter(radius=0)(events.to(device)), t_ref=time)
+        if window.confidence.item() < _TRUSTED:
+            previous = None
+            continue
+        seen = model.measure(window)
+        coming = torch.cat([seen.iwe, seen.displacement], 1)
+        coming = coming if window.trust is None else coming * window.trust
+        known = [fused]
+        if previous is not None:  # The prior also serves windows that stand alone.
+            alone = model.measure(previous.at(window.t_ref))
+            known.append(_planes(alone.data_term(model.formulation)))
+        for planes in known:
+            samples += _busiest(torch.cat([planes, coming], 1)[0].cpu())
+        previous = window
     return samples
-
-
-def _coming(model: Reconstructor, events: Events, time: float) -> Tensor | None:
-    """A window's IWE and displacement at its start, unless its motion is in doubt."""
-    window = model.window(NoiseFilter(radius=0)(events), t_ref=time)
-    if window.confidence.item() < _TRUSTED:
-        return None
-    seen = model.measure(window)
-    planes = torch.cat([seen.iwe, seen.displacement], 1)
-    return planes if window.trust is None else planes * window.trust
 
 
 def _busiest(planes: Tensor) -> Iterator[Tensor]:

@@ -26,7 +26,6 @@ __all__ = ["Outcome", "adapt"]
 STEPS = 200
 _STRETCHES = 5
 _FEWEST_SAMPLES = 8
-_WEIGHTS = (0.5, 1.0, 2.0, 4.0)
 _BATCH, _RATE, _WARM_UP_STEPS = 4, 2e-4, 10
 _LEVELS = 4  # Pixels. Events say little of levels over longer distances, so these are held.
 
@@ -57,7 +56,7 @@ def adapt(
     """What ``evinv adapt`` runs. The recording should be of a camera that moves.
 
     Args:
-        steps: Gradient steps on the prior's network. With 0, only its weight is chosen.
+        steps: Gradient steps on the prior's network. With 0, only the thresholds are adapted.
         group: Processes that share the reading and average their gradients.
         progress: Told each stage's name, and how much of it is done.
     """
@@ -70,14 +69,10 @@ def adapt(
     samples = _samples(recording, shipped, device, group, progress)
     training, held_out = samples.split(math.ceil(0.75 * len(samples)))
 
-    some = training[:: math.ceil(len(training) / 48)]
-    misfits = [_mean_misfit(LearnedPrior(weight).to(device), some) for weight in _WEIGHTS]
-    # Devices may round differently, and all processes must go on with the same choice.
-    weight = group.gather(_WEIGHTS[misfits.index(min(misfits))])[0]
-    reweighted = LearnedPrior(weight).to(device)
-    priors = [shipped.prior, reweighted]
+    priors = [shipped.prior]
     if steps:
-        priors.append(_tuned(reweighted, training, steps, seed, group, progress))
+        priors.append(_tuned(shipped.prior, training, steps, seed, group, progress))
+    # Devices may round differently, and all processes must come to the same choice.
     misfits = group.gather([_mean_misfit(prior, held_out) for prior in priors])[0]
     best = priors[misfits.index(min(misfits))].cpu()
     return Outcome(Adaptation(shipped.thresholds, best), misfits[0], min(misfits))

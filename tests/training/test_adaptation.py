@@ -84,19 +84,18 @@ def test_reconstruct_takes_the_file(adapted, shot, tmp_path):
     assert main([*command, str(tmp_path / "plain"), "--adapted", str(adapted)]) == 2
 
 
-def test_the_file_carries_the_prior_and_its_weight(tmp_path):
-    prior, file = LearnedPrior(2.0, weights=None), tmp_path / "camera.pt"
+def test_the_file_carries_the_prior(tmp_path):
+    prior, file = LearnedPrior(weights=None), tmp_path / "camera.pt"
     Adaptation(torch.ones(2, *SIZE), prior).save(file)
     assert torch.load(file, weights_only=True)["adaptation_format"] == 1
     used = RecordingReconstructor(Settings(adapted=str(file), weight=1.5)).reconstructor.prior
     torch.testing.assert_close(used.state_dict(), prior.state_dict())
-    assert used.weight == 3
+    assert used.weight == 1.5
 
 
 def test_tuning_that_harms_is_dropped(path, monkeypatch):
     image, travel = torch.randn(8, 1, 16, 16).cumsum(3) / 4, torch.ones(8, 2, 16, 16)
     monkeypatch.setattr(tuning, "_samples", lambda *_: solved_samples(image, travel))
-    monkeypatch.setattr(tuning, "_WEIGHTS", (1.0,))
     monkeypatch.setattr(tuning, "_RATE", 1.0)
     outcome = tuning.adapt(evinv.open_recording(path), steps=2)
     assert outcome.after == outcome.before
