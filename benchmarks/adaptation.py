@@ -1,6 +1,6 @@
-"""What `evinv adapt` gains, on a simulated sensor unlike the training ones and on real recordings.
+"""What `evinv adapt` gains, on simulated sensors unlike the training ones and on real recordings.
 
-python benchmarks/adaptation.py DATA [--alexnet FILE] [--scenes simulated shake wild_cups ...]
+python benchmarks/adaptation.py DATA [--alexnet FILE] [--scenes noisy uneven shake ...]
 
 DATA is the folder that holds photos/ and scenes/. The adapted files are discarded.
 """
@@ -26,7 +26,7 @@ from evinv.training import Adaptation, adapt
 
 SIZE, GAMMA = (96, 128), 2.2
 # Its imbalance, both spreads, its noise and its hot pixels lie beyond the model card's ranges.
-SENSOR = Sensor(
+NOISY = Sensor(
     threshold_on=0.3,
     threshold_off=0.15,
     mismatch=0.35,
@@ -37,14 +37,15 @@ SENSOR = Sensor(
     hot_pixels=0.005,
     hot_pixel_rate=80,
 )
+SENSORS = {"noisy": NOISY, "uneven": Sensor(0.25, 0.25, mismatch=0.7)}
 
 
-def film(photograph: Path, number: int, seconds: float, folder: Path) -> Clip:
+def film(sensor: Sensor, photograph: Path, number: int, seconds: float, folder: Path) -> Clip:
     """A hand-held shot. The one seed gives every shot the same pixels."""
     sway = {"sway_frequency": (0.7, 1.1), "sway_phase": (number, 2 * number)}
     path = Trajectory(velocity=(20, 6), spin=0.1, sway=(14, 10), **sway)
     layer = Layer(read_image(photograph)[0] ** GAMMA + 0.01, path, density=2)
-    shot = simulate(Scene(layer, SIZE), seconds, SENSOR, seed=7, pixels_per_step=0.5)
+    shot = simulate(Scene(layer, SIZE), seconds, sensor, seed=7, pixels_per_step=0.5)
     events, file = shot.events, folder / f"{number}.npz"
     np.savez(file, t=events.t, x=events.x.int(), y=events.y.int(), p=events.p.int())
     times = np.linspace(0.15, seconds - 0.15, 4).tolist()
@@ -54,12 +55,14 @@ def film(photograph: Path, number: int, seconds: float, folder: Path) -> Clip:
 
 def clips_of(name: str, data: Path, folder: Path) -> tuple[evinv.Recording, list[Clip]]:
     """The recording to adapt from, and the clips to score: of other pictures, if simulated."""
-    if name == "simulated":
+    if name in SENSORS:
         photos = sorted(
             p for p in data.glob("photos/*/*") if p.suffix in (*IMAGE_SUFFIXES, ".webp")
         )
-        clips = [film(photo, k + 1, 0.6, folder) for k, photo in enumerate(photos[3::16])]
-        return film(photos[-20], 0, 3.0, folder).recording, clips
+        clips = [
+            film(SENSORS[name], photo, k + 1, 0.6, folder) for k, photo in enumerate(photos[3::16])
+        ]
+        return film(SENSORS[name], photos[-20], 0, 3.0, folder).recording, clips
     recording = evinv.open_recording(next(data.glob(f"scenes/{name}/recording*")))
     return recording, [Clip.from_folder(recording, data / "scenes" / name / "reference", name)]
 
@@ -68,7 +71,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--alexnet", type=Path, help="the backbone of LPIPS")
-    parser.add_argument("--scenes", nargs="+", default=["simulated", "shake", "wild_cups"])
+    parser.add_argument("--scenes", nargs="+", default=[*SENSORS, "shake"])
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     lpips = arguments.alexnet and LPIPS(arguments.alexnet)
