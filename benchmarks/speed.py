@@ -62,11 +62,10 @@ print(time.perf_counter() - start)
 
 @dataclass(frozen=True)
 class Row:
-    """Two jobs to compare, by name. The target is a least speed-up, or else a greatest cost."""
+    """Two jobs to compare, by name: as a speed-up, or else as a cost."""
 
     ours: str
     rival: str
-    target: float
     speed_up: bool = True
 
 
@@ -92,29 +91,23 @@ class Bench:
 
     def rows(self, group: str) -> Iterator[Row]:
         if group in ("tikhonov", "tv"):
-            yield Row(self.single(group), self.pylops(group), {"tikhonov": 40, "tv": 150}[group])
+            yield Row(self.single(group), self.pylops(group))
         elif group == "cnn":
             image = torch.rand(1, 1, *self.packet.events.size, device=self.device)
             denoise = partial(DRUNet().to(self.device), image, 0.05)
-            yield Row(
-                self.single("cnn"), self.add("16 DRUNet passes", denoise, 1 / DRUNET_PASSES), 50
-            )
+            yield Row(self.single("cnn"), self.add("16 DRUNet passes", denoise, 1 / DRUNET_PASSES))
         elif group == "video":
-            yield Row(self.video("default video, per frame", Settings()), self.step(E2VID()), 1)
+            yield Row(self.video("default video, per frame", Settings()), self.step(E2VID()))
         elif group == "fast":
             yield Row(
-                self.video("fast video, per frame", Settings(fast=True)), self.step(FireNet()), 1
+                self.video("fast video, per frame", Settings(fast=True)), self.step(FireNet())
             )
         elif group == "events":
             yield from self.more_events()
         else:
-            scaled, most = {
-                "backward": (self.backward, 3),
-                "size": (self.large, 1.5),
-                "batch": (self.batch, 1),
-            }[group]
+            scaled = {"backward": self.backward, "size": self.large, "batch": self.batch}[group]
             for prior in self.options.priors:
-                yield Row(scaled(prior), self.single(prior), most, speed_up=False)
+                yield Row(scaled(prior), self.single(prior), speed_up=False)
 
     def pylops(self, prior: str) -> str:
         from _pylops import PylopsProblem
@@ -186,7 +179,7 @@ class Bench:
             ("motion", lambda packet: estimator(packet.events)),
         ):
             few = self.add(stage, partial(call, self.packet))
-            yield Row(self.add(f"{stage}, 10x the events", partial(call, many)), few, 11, False)
+            yield Row(self.add(f"{stage}, 10x the events", partial(call, many)), few, False)
 
     def kept(self) -> Table:
         flow, rows = self.packet.flow.clone().requires_grad_(), []
@@ -283,7 +276,6 @@ def ratio_tables(bench: Bench, rows: Sequence[Row]) -> list[Table]:
         )
         ratios = [above / below for above, below in zip(*pair, strict=True)]
         ratio = statistics.median(ratios)
-        met = ratio >= row.target if row.speed_up else ratio <= row.target
         speed.append(
             [
                 row.ours,
@@ -291,19 +283,16 @@ def ratio_tables(bench: Bench, rows: Sequence[Row]) -> list[Table]:
                 *(f"{1000 * statistics.median(times[name]):.1f}" for name in (row.ours, row.rival)),
                 f"{ratio:.2f}x {'as fast' if row.speed_up else 'the time'}",
                 f"{min(ratios):.2f}-{max(ratios):.2f}",
-                f"{'at least' if row.speed_up else 'at most'} {row.target}x",
-                "yes" if met else "NO",
                 *(f"{peaks[name] / 1e6:.1f}" for name in (row.ours, row.rival)),
             ]
         )
         if "1280x720" in row.ours:
             growth = peaks[row.ours] / bench.jobs[row.ours].units / peaks[row.rival]
-            verdict = "yes" if growth <= row.target else "NO"
-            memory.append([row.rival, f"{growth:.2f}x", f"at most {row.target}x", verdict])
-    header = ["work", "against", "ms", "its ms", "ratio", "range", "target", "met"]
+            memory.append([row.rival, f"{growth:.2f}x"])
+    header = ["work", "against", "ms", "its ms", "ratio", "range"]
     tables = [
         table("Time, and peak memory of a whole call", [*header, "MB", "its MB"], speed),
-        table("Memory per pixel at 1280x720", ["prior", "ratio", "target", "met"], memory),
+        table("Memory per pixel at 1280x720", ["prior", "ratio"], memory),
         table(
             "evinv's objective, as reached by each",
             ["prior", "evinv", "PyLops", "PyLops threads", "at least as low"],

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from evinv._tensors import can_inspect, full_precision, pixel_grid, safe_norm
 from evinv.colour import split_colours
@@ -132,7 +133,7 @@ class Tracker(nn.Module):
                 step = replace(step, length=_column(length, step.length))
             measured = self._measure(step, step.window.t_ref)
             if belief is not None:
-                step = self._linked(replace(step, before=belief), *measured, gap)
+                step = self._linked(replace(step, before=_with_level(belief)), *measured, gap)
             step = replace(step, observed=self._observe(step, *measured))
             carried = self._transport(step, step.before, 1.0, 0.0, 1.0, step.change)
             return replace(step, after=_with_gradient(carried, step.observed))
@@ -146,13 +147,13 @@ class Tracker(nn.Module):
         start, stop = self._share(step, source), self._share(step, target)
         change = self._sum_until(step, target) - self._sum_until(step, source)
         link = (start <= 0).to(belief.dtype) - (stop <= 0).to(belief.dtype)
-        return self._transport(step, belief, link, start, stop, change)
+        return self._transport(step, _with_level(belief), link, start, stop, change)
 
     def belief_at(self, step: Step, time: Tensor, future: Tensor | None = None) -> Tensor:
         """All that is known at a ``(B,)`` time in the window, given the ``future`` at its end."""
         with full_precision(step.after):
             share, passed = self._share(step, time), self._sum_until(step, time)
-            future = torch.zeros_like(step.after) if future is None else future
+            future = torch.zeros_like(step.after) if future is None else _with_level(future)
             earlier = self._transport(step, step.before, 1.0, 0.0, share, passed)
             later = self._transport(step, future, 0.0, 1.0, share, passed - step.change)
             return _with_gradient(earlier + later, self._observe(step, *self._measure(step, time)))
@@ -160,13 +161,13 @@ class Tracker(nn.Module):
     def look_back(self, step: Step, future: Tensor | None) -> Tensor | None:
         """The belief at the window's start, from its own events and the ``future`` at its end."""
         with full_precision(step.after):
-            future = torch.zeros_like(step.after) if future is None else future
+            future = torch.zeros_like(step.after) if future is None else _with_level(future)
             known = _with_gradient(future, step.observed)
             return self._transport(step, known, -1.0, 1.0, 0.0, -step.change)
 
     def data_term(self, belief: Tensor) -> DataTerm:
         """The cost to hand to a prior."""
-        model = self.reconstructor
+        model, belief = self.reconstructor, _with_level(belief)
         level = sums.brightness(belief[:, 5:])
         return data_term(belief[:, :5], level, model.formulation.mean_pull, model.scale)
 
@@ -333,6 +334,11 @@ class Tracker(nn.Module):
 def _is_all(mask: Tensor, value: float) -> bool:
     """Whether one side of a blend can be skipped. A device is not asked: that would wait."""
     return can_inspect(mask) and not mask.requires_grad and bool((mask == value).all())
+
+
+def _with_level(belief: Tensor) -> Tensor:
+    """A belief of five planes, such as ``Step.observed``, knows nothing of the level."""
+    return belief if belief.shape[1] == 7 else pad(belief, (0, 0, 0, 0, 0, 2))
 
 
 def _with_gradient(belief: Tensor, observed: Tensor) -> Tensor:

@@ -15,7 +15,15 @@ from torch import func
 from torch.autograd import forward_ad
 from torch.utils import _pytree as pytree
 
-from evinv import Events, EvinvWarning, InputError, Reconstructor, kernels
+from evinv import (
+    Events,
+    EvinvWarning,
+    InputError,
+    MotionEstimator,
+    Reconstructor,
+    VideoReconstructor,
+    kernels,
+)
 from evinv.camera import FisheyeCamera
 from evinv.operators import DirectionalDerivative
 from evinv.priors import Tikhonov, TotalVariation
@@ -191,6 +199,17 @@ def test_export_survives_a_file_and_another_length():
     stored.seek(0)
     found, expected = (m(*packet(90)).image for m in (torch.export.load(stored).module(), model))
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
+
+
+def test_motion_and_frames_load_and_move():
+    events, _ = packet()
+    (frame,), _ = VideoReconstructor(fast=True)(events, [float(events.t[-1])], final=True)
+    for original, name in ((MotionEstimator(fast=True)(events), "flow"), (frame, "image")):
+        stored = io.BytesIO()
+        torch.save(original, stored)
+        stored.seek(0)
+        assert torch.equal(getattr(torch.load(stored), name), getattr(original, name))
+        assert getattr(original.to("meta"), name).is_meta
 
 
 def test_events_and_results_load_move_and_detach():

@@ -85,14 +85,25 @@ def free_port():
         return str(probe.getsockname()[1])
 
 
-def test_two_ranks_write_what_one_process_writes(tree, reference, tmp_path):
-    """They share out a tree's recordings, and then one recording's frames."""
+def test_two_ranks_write_what_one_process_writes(tree, reference, tmp_path, monkeypatch):
+    """They share out a tree's recordings, one recording's frames, and one video's segments."""
+    monkeypatch.setattr("evinv.video.segments._SEGMENT_WORK", 9)
+    run(tree / "cars/1.bin", tmp_path / "whole", request("video"))
+    video = [
+        *words(tree / "cars/1.bin", tmp_path / "video"),
+        "--mode",
+        "video",
+        "--batch-size",
+        "1",
+    ]
     runs = [
         (free_port(), words(tree, tmp_path / "tree")),
         (free_port(), words(tree / "cars/1.bin", tmp_path / "one")),
+        (free_port(), video),
     ]
     script = (
         "import os; from evinv.cli import main\n"
+        "from evinv.video import segments; segments._SEGMENT_WORK = 9\n"
         f"for os.environ['MASTER_PORT'], words in {runs}: print(main(words))"
     )
     place = {**os.environ, "MASTER_ADDR": "127.0.0.1", "WORLD_SIZE": "2"}
@@ -108,7 +119,8 @@ def test_two_ranks_write_what_one_process_writes(tree, reference, tmp_path):
     finally:
         for rank in ranks:
             rank.kill()
-    assert statuses == [[b"2", b"0"], [b"0", b"0"]]
+    assert statuses == [[b"2", b"0", b"0"], [b"0", b"0", b"0"]]
+    assert digest(tmp_path / "video") == digest(tmp_path / "whole")
     assert digest(tmp_path / "tree") == digest(reference[0])
     assert digest(tmp_path / "one") == digest(reference[0] / "cars/1")
 

@@ -147,6 +147,15 @@ def test_the_tracker_is_batched_and_differentiable():
     )
 
 
+def test_a_windows_own_evidence_serves_as_a_belief():
+    simulation, model = example(), Reconstructor()
+    tracker, window = Tracker(model), model.window(simulation.events, simulation.flow())
+    observed = tracker(window).observed
+    assert tracker(window, observed).after[:, 0].mean() > observed[:, 0].mean()
+    image = model.prior(tracker.data_term(observed)).log_brightness
+    assert correlation(image, simulation.log_brightness(0.1)) > 0.7
+
+
 def test_the_tracker_runs_on_fake_cuda():
     with FakeTensorMode():
         x = torch.zeros(2, 50, device="cuda")
