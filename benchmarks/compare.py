@@ -20,7 +20,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
-from _scenes import CREDIT, RESULTS, ffdnet_path, gallery, load_clip, save_figure
+from _scenes import CREDIT, RESULTS, gallery, load_clip, save_figure
 from tqdm import tqdm
 
 from evinv.evaluation import LPIPS, Clip, Protocol, Results, run_benchmark, write_report
@@ -33,9 +33,7 @@ METRICS = ("mse", "ssim", "lpips", "detail", "eq_mse", "eq_ssim", "eq_lpips", "f
 TITLES = {
     "tikhonov": "evinv tikhonov",
     "tv": "evinv tv",
-    "beltrami": "evinv beltrami",
     "cnn": "evinv cnn",
-    "ffdnet": "evinv FFDNet plug-and-play",
     "causal": "evinv default, causal",
     "fast": "evinv fast",
     "paper": "evinv tv, paper preset",
@@ -48,9 +46,7 @@ COMMAND = "python benchmarks/compare.py --scenes SCENES --weights WEIGHTS"
 
 
 def our_methods() -> dict[str, Settings]:
-    methods = {name: Settings(name) for name in ("tikhonov", "tv", "beltrami", "cnn")}
-    if path := ffdnet_path():
-        methods["ffdnet"] = Settings(denoiser=str(path))
+    methods = {name: Settings(name) for name in ("tikhonov", "tv", "cnn")}
     return methods | {
         "causal": Settings(mode="causal"),
         "fast": Settings(fast=True),
@@ -137,8 +133,7 @@ def main() -> None:
 
     clips = [load_clip(scene) for scene in sorted(options.scenes.glob("*/"))]
     lpips = LPIPS(options.weights / "alexnet_features.pth")
-    names = [name for name in TITLES if name != "ffdnet" or ffdnet_path()]
-    results = merge([score(name, clips, lpips, options) for name in names])
+    results = merge([score(name, clips, lpips, options) for name in TITLES])
     if options.report:
         write_report(results, options.report, overwrite=True)
 
