@@ -17,6 +17,7 @@ from evinv.events import Events
 from evinv.io import Recording
 from evinv.io.limits import check_frame_count, check_output_size
 from evinv.motion import GyroscopeMotion, MotionEstimator
+from evinv.pipelines.adapted import Adaptation, AdaptedReconstructor
 from evinv.pipelines.diagnosis import warn
 from evinv.pipelines.formulation import Formulation
 from evinv.pipelines.image import Reconstructor
@@ -72,8 +73,6 @@ class RecordingReconstructor(nn.Module):
         time_varying = settings.preset != "paper" and not settings.fast
         build: Callable[..., Reconstructor] = Reconstructor
         if settings.adapted:
-            from evinv.training.adapted import Adaptation, AdaptedReconstructor
-
             build = functools.partial(AdaptedReconstructor, Adaptation.load(settings.adapted))
         self.reconstructor = build(
             prior or settings.effective_prior,
@@ -169,8 +168,8 @@ class RecordingReconstructor(nn.Module):
     def _check(self, recording: Recording, times: list[float], flow: FlowSource | None) -> None:
         settings = self.settings
         check_output_size(recording.size, settings.scale)
-        if settings.adapted:
-            self.reconstructor.check_sensor(recording.size)  # type: ignore[operator]
+        if isinstance(self.reconstructor, AdaptedReconstructor):
+            self.reconstructor.check_sensor(recording.size)
         first, last = recording.t_first, recording.t_last
         for time in times:
             if not first - _TIME_SLACK <= time <= last + _TIME_SLACK:

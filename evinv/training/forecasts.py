@@ -13,11 +13,11 @@ from evinv.io import Recording
 from evinv.motion import MotionEstimator
 from evinv.noise import NoiseFilter
 from evinv.operators.gradient import centred_gradient_adjoint
+from evinv.pipelines.adapted import Adaptation, AdaptedReconstructor
 from evinv.pipelines.video import VideoReconstructor
 from evinv.priors import Prior, Solution
 from evinv.priors.base import Callback
 from evinv.solvers import DataTerm, GradientData
-from evinv.training.adapted import Adaptation, AdaptedReconstructor
 from evinv.video.windows import WindowRule
 
 WINDOWS = 12  # In a stretch.

@@ -13,9 +13,9 @@ from torch.nn.functional import avg_pool2d
 
 from evinv.errors import InputError
 from evinv.io import Recording
+from evinv.pipelines.adapted import Adaptation
 from evinv.priors import LearnedPrior
 from evinv.runs.group import Group
-from evinv.training.adapted import Adaptation
 from evinv.training.forecasts import draw_samples, mirror, plan_stretches, unpack
 from evinv.training.loop import average_gradients, step_generator
 from evinv.training.self_supervision import image_misfit
