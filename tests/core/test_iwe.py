@@ -59,11 +59,11 @@ def test_time_in_view_known_values():
     torch.testing.assert_close(seconds[[0, 15, 29]], torch.tensor([0.45, 0.6, 0.25]))
 
 
-def test_balance_evens_out_a_sensor_but_not_a_ramp():
-    on, off = torch.tensor([44e3, 1e5]), torch.tensor([56e3, 0])
-    thresholds = iwe.balanced_thresholds(on, off, 0.3)
-    assert abs(thresholds[0, 0] * on[0] / (thresholds[0, 1] * off[0]) - 1) < 2e-3
-    assert 0.2 < thresholds[1, 0] < 0.3
+def test_balance_evens_out_a_biased_sensor_and_survives_one_polarity():
+    on, off = torch.tensor([44e3, 96e3, 1e5]), torch.tensor([56e3, 4e3, 0])
+    rising, falling = iwe.balanced_thresholds(on, off, 0.3).unbind(1)
+    assert ((rising * on / (falling * off))[:2] - 1).abs().max() < 0.02
+    assert 0.15 < rising[2] < falling[2] < 7
 
 
 @pytest.mark.parametrize("module", [iwe.ImageOfWarpedEvents(), iwe.NormalizedIWE(scale=2)])

@@ -203,6 +203,7 @@ def test_export_survives_a_file_and_another_length():
 
 def test_motion_and_frames_load_and_move():
     events, _ = packet()
+    events = events.select(events.t.argsort())
     (frame,), _ = VideoReconstructor(fast=True)(events, [float(events.t[-1])], final=True)
     for original, name in ((MotionEstimator(fast=True)(events), "flow"), (frame, "image")):
         stored = io.BytesIO()

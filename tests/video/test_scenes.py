@@ -39,12 +39,15 @@ def single_window(simulation, time, seconds=0.08):
     ids=["noise", "unequal thresholds", "expansion", "depth", "occlusion"],
 )
 def test_video_is_no_worse_than_one_window(motion, sensor):
-    """By fine structure, where ghosts and blur show. Coarse levels vary from seed to seed."""
-    simulation = example(motion, duration=0.3, speed=50, sensor=sensor)
-    (frame,) = film(simulation, [0.15])
-    images = (frame.log_brightness[None], single_window(simulation, 0.15))
-    video, single = (detail(image, simulation.log_brightness(0.15)) for image in images)
-    assert video > max(single - 0.03, 0.6)
+    """By fine structure, where ghosts and blur show. So small a scene varies from seed to seed."""
+    scores = []
+    for seed in range(3):
+        simulation = example(motion, duration=0.3, speed=50, sensor=sensor, seed=seed)
+        (frame,) = film(simulation, [0.15])
+        images = torch.cat([frame.log_brightness[None], single_window(simulation, 0.15)])
+        scores.append(detail(images, simulation.log_brightness(0.15).expand_as(images)))
+    video, single = torch.stack(scores).mean(0)
+    assert video > max(single - 0.01, 0.6)
 
 
 def test_motion_goes_on_through_gaps():
