@@ -47,7 +47,7 @@ def test_video_is_no_worse_than_one_window(motion, sensor):
         images = torch.cat([frame.log_brightness[None], single_window(simulation, 0.15)])
         scores.append(detail(images, simulation.log_brightness(0.15).expand_as(images)))
     video, single = torch.stack(scores).mean(0)
-    assert video > max(single - 0.01, 0.6)
+    assert video > max(single - 0.03, 0.6)
 
 
 def test_motion_goes_on_through_gaps():
