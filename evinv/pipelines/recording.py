@@ -114,21 +114,21 @@ class RecordingReconstructor(nn.Module):
         *,
         device: torch.device | str = "cpu",
         flow: FlowSource | None = None,
-        batch_size: int = 8,
+        batch_size: int | None = None,
     ) -> Iterator[Frame]:
         """One frame for each time, computed as they are consumed and without gradients.
 
         Args:
             times: Ascending seconds on the recording's clock; by default :meth:`times`.
             flow: Maps a window's start and end to ``(1, 2, H, W)`` flow in pixels per second.
-            batch_size: Windows that are solved together.
+            batch_size: Windows that are worked on together; by default what suits the device.
         """
         times = self.times(recording) if times is None else [float(time) for time in times]
         if self.is_video(flow):
             segments = self.segments(recording, times, device=device, flow=flow)
             frames = _in_order(segments, torch.device(device), batch_size)
         else:
-            frames = self.independent_frames(recording, times, device, flow, batch_size)
+            frames = self.independent_frames(recording, times, device, flow, batch_size or 8)
         return self._deliver(recording, frames)
 
     def independent_frames(
@@ -232,7 +232,7 @@ class RecordingReconstructor(nn.Module):
         return replace(frame, **changed)
 
 
-def _in_order(segments: list[Segment], device: torch.device, rows: int) -> Iterator[Frame]:
+def _in_order(segments: list[Segment], device: torch.device, rows: int | None) -> Iterator[Frame]:
     """One segment after the other, so that no frame has to wait in memory for earlier ones."""
     for _, _, outcome in run_segments(segments, device, rows, streams=1):
         if isinstance(outcome, Exception):
@@ -257,7 +257,7 @@ def reconstruct_recording(
     *,
     device: torch.device | str = "cpu",
     flow: FlowSource | None = None,
-    batch_size: int = 8,
+    batch_size: int | None = None,
 ) -> Iterator[Frame]:
     """:meth:`RecordingReconstructor.frames` in one call."""
     model = RecordingReconstructor(settings).to(device)
