@@ -153,7 +153,9 @@ def data_term(belief: Tensor, level: Tensor, pull: float, scale: int) -> Gradien
     made_up = torch.cat([fill, torch.zeros_like(fill), fill, fill * centred_gradient(level)], 1)
     levelled = (belief + made_up) / (travel + 2 * fill + _FAINT_BELIEF)
     # The pull hides the ramps of motion along one axis. Once both were seen, it is not needed.
-    one_axis = (2 - 2 * certainty(belief).mean((2, 3), keepdim=True)).clamp(max=1)
+    sure = certainty(belief)
+    one_axis = (2 - 2 * sure.mean((2, 3), keepdim=True)).clamp(max=1)
     weight = (pull * one_axis.square() + _UNSEEN_PULL * lacking) / scale**2
     data = GradientData(levelled[:, :3], levelled[:, 3:], scale=scale)
+    data.certainty = sure
     return data.pulled(weight, level, bound=(pull + _UNSEEN_PULL) / scale**2)
