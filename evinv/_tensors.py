@@ -47,6 +47,13 @@ def can_inspect(tensor: Tensor) -> bool:
     return tensor.is_cpu and has_values(tensor)
 
 
+def is_all(values: Tensor, value: float) -> bool:
+    """Whether work on account of these can be skipped. A device is not asked: that would wait."""
+    if not can_inspect(values) or values.requires_grad:
+        return False
+    return all(float(extreme) == value for extreme in values.aminmax())
+
+
 def wants_gradient(*tensors: Tensor) -> bool:
     """Whether autograd would record an operation on these."""
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
@@ -147,6 +154,12 @@ def pixel_grid(size: tuple[int, int], like: Tensor) -> Tensor:
     """The coordinates of every pixel centre, ``(1, 2, H, W)``, x then y."""
     rows, columns = (torch.arange(n, device=like.device, dtype=like.dtype) for n in size)
     return torch.stack(torch.meshgrid(columns, rows, indexing="xy")).unsqueeze(0)
+
+
+@constant
+def kept_grid(height: int, width: int) -> Tensor:
+    """:func:`pixel_grid`, for what asks for it again and again."""
+    return pixel_grid((height, width), torch.empty(0, dtype=torch.float32, device="cpu"))
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate
 from torch.nn.functional import threshold as threshold_to
 
 from evinv._tensors import (
@@ -20,7 +19,7 @@ from evinv._tensors import (
 )
 from evinv.errors import InputError
 from evinv.events import Events
-from evinv.ops import sampling, smoothing, warping
+from evinv.ops import sampling, scaling, smoothing, warping
 
 __all__ = [
     "ImageOfWarpedEvents",
@@ -84,7 +83,7 @@ def upsample(field: Tensor, scale: int) -> Tensor:
     """A ``(B, C, H, W)`` field on a grid ``scale`` times as fine, with its values unchanged."""
     if scale == 1:
         return field
-    return interpolate(field, scale_factor=scale, mode="bilinear", align_corners=False)
+    return scaling.enlarge(field, scale, field.shape[2] * scale, field.shape[3] * scale, False)
 
 
 def to_fine_grid(coordinate: Tensor, scale: int) -> Tensor:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from evinv._tensors import pad_zeros
+from evinv._tensors import alike, pad_zeros
 from evinv.events import Events
+from evinv.ops.crowding import crowding
 
 __all__ = ["NoiseFilter", "hot_pixel_mask", "support_mask"]
 
@@ -41,10 +42,14 @@ def _around(counts: Tensor, radius: int) -> Tensor:
 def hot_pixel_mask(events: Events) -> Tensor:
     """``(B, N)``: True for events of pixels that fire far more often than their neighbours."""
     events = events.batched()
-    index = _pixel_index(events)
-    counts = _counts(events, index, 1)
-    neighbours = _around(counts, 1) / _around(torch.ones_like(counts[:1]), 1).clamp(min=1)
-    return (counts > _HOT_MARGIN + _HOT_RATIO * neighbours).flatten(1).gather(1, index)
+    (height, width), (x, y) = events.size, alike(events.x.detach(), events.y.detach())
+    own, around = crowding(x, y, events.mask.to(x.dtype), height, width)
+    # Each border that a pixel lies on takes a row or a column from its neighbours.
+    columns, rows = (
+        (v + 0.5).floor_().clamp_(0, 1) + (n - 0.5 - v).ceil_().sub_(1).clamp_(0, 1) + 1
+        for v, n in ((x, width), (y, height))
+    )
+    return own > _HOT_MARGIN + _HOT_RATIO * around / (columns * rows - 1).clamp_(min=1)
 
 
 def support_mask(events: Events, radius: int = 1) -> Tensor:

@@ -42,8 +42,8 @@ def compile_all(architecture):
     """Each variant that the operators' examples launch, once."""
     compiled, run = {}, triton.JITFunction.run
 
-    def compile_only(kernel, *arguments, grid, warmup):
-        binary = run(kernel, *arguments, grid=grid, warmup=True)
+    def compile_only(kernel, *arguments, grid, warmup, **options):
+        binary = run(kernel, *arguments, grid=grid, warmup=True, **options)
         compiled[binary.hash] = binary
 
     triton.runtime.driver.set_active(AbsentGPU(architecture))

@@ -12,10 +12,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 
-import torch
 from torch import Tensor
-
-from evinv._tensors import can_inspect, is_transformed
 
 __all__ = ["disabled"]
 
@@ -49,13 +46,3 @@ def family(like: Tensor) -> str | None:
     if choice == "triton" or like.is_cuda:
         return "triton"
     return "numba" if like.is_cpu else None
-
-
-def applies(*tensors: Tensor) -> bool:
-    """Whether a Numba kernel that no operator stands in front of may take these tensors."""
-    return (
-        all(can_inspect(tensor) and tensor.dtype == torch.float32 for tensor in tensors)
-        and enabled()
-        and not torch.jit.is_tracing()
-        and not is_transformed()
-    )

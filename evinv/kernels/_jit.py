@@ -1,12 +1,12 @@
-"""How the kernels are compiled, and how tensors reach them."""
+"""How the kernels are compiled, and their scratch."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from evinv._cache import cached_jit
 
@@ -23,6 +23,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return cached_jit(function, **options)
 
 
-def array(tensor: Tensor) -> np.ndarray:
-    """A contiguous view where possible, so that each kernel is compiled for one layout only."""
-    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
+def aligned(*shape: int) -> np.ndarray:
+    """Float32 zeros that begin on a cache line, so that whole lanes do not straddle two."""
+    count = math.prod(shape)
+    memory = np.zeros(count + 15, np.float32)
+    first = -memory.__array_interface__["data"][0] % 64 // 4
+    return memory[first : first + count].reshape(shape)

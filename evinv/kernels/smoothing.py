@@ -6,42 +6,61 @@ import functools
 
 import numpy as np
 import torch
+from numpy import uintp
 
 from evinv.kernels._jit import kernel
+from evinv.kernels._lanes import fill16, load16, store
 from evinv.ops.smoothing import bands
+
+_LANES = 16
 
 
 @kernel
 def _blur(
     image: np.ndarray, down: np.ndarray, across: np.ndarray, padded: np.ndarray, out: np.ndarray
 ) -> None:
+    """A row's last lanes overlap those before them, so rows must be that long at least."""
     planes, height, width = image.shape
-    taps = down.shape[0]
+    taps, last = down.shape[0], width - _LANES
     radius = taps // 2
     for p in range(planes):
         for i in range(height):
-            for j in range(width):
-                padded[np.uintp(j + radius)] = 0
-                out[p, i, j] = 0
-            for k in range(taps):
-                source = i + k - radius
-                if (source >= 0) & (source < height):
-                    weight = down[k, i]
-                    for j in range(width):
-                        padded[np.uintp(j + radius)] += weight * image[p, np.uintp(source), j]
-            for k in range(taps):
-                for j in range(width):
-                    out[p, i, j] += across[k, j] * padded[np.uintp(j + k)]
+            start = (p * height + i) * width
+            for block in range(0, width, 2 * _LANES):  # Two sums hide each other's latency.
+                j, other = min(block, last), min(block + _LANES, last)
+                first = second = fill16(0)
+                for k in range(max(radius - i, 0), min(height + radius - i, taps)):
+                    at, weight = start + (k - radius) * width, down[uintp(k), i]
+                    first += weight * load16(image, at + j)
+                    second += weight * load16(image, at + other)
+                store(padded, radius + j, first)
+                store(padded, radius + other, second)
+            for block in range(0, width, 2 * _LANES):
+                j, other = min(block, last), min(block + _LANES, last)
+                first = second = fill16(0)
+                for k in range(taps):
+                    first += load16(across, k * width + j) * load16(padded, j + k)
+                    second += load16(across, k * width + other) * load16(padded, other + k)
+                store(out, start + j, first)
+                store(out, start + other, second)
 
 
 @functools.lru_cache(maxsize=64)
 def _bands(length: int, sigma: float, transposed: bool) -> np.ndarray:
     like = torch.empty(0, dtype=torch.float32, device="cpu")
-    return bands(like, length, sigma, transposed).numpy()
+    table = bands(like, length, sigma, transposed).numpy()
+    return np.pad(table, ((0, 0), (0, max(_LANES - length, 0))))
 
 
 def blur(image: np.ndarray, sigma: float, transposed: bool, out: np.ndarray) -> None:
     height, width = size = image.shape[2:]
     down, across = _bands(height, sigma, transposed), _bands(width, sigma, transposed)
-    padded = np.zeros(width + len(across), np.float32)
-    _blur(image.reshape(-1, *size), down, across, padded, out.reshape(-1, *size))
+    padded = np.zeros(across.shape[1] + len(across), np.float32)
+    image, out = image.reshape(-1, *size), out.reshape(-1, *size)
+    if width >= _LANES:
+        _blur(image, down, across, padded, out)
+    else:
+        source, target = np.zeros((2, len(image), height, _LANES), np.float32)
+        source[..., :width] = image
+        _blur(source, down, across, padded, target)
+        out[:] = target[..., :width]

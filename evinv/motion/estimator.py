@@ -9,13 +9,14 @@ from evinv._tensors import check_choice
 from evinv.events import Events
 from evinv.motion._batch import as_batch, without_gradients
 from evinv.motion.dense import fit_dense, polish
-from evinv.motion.forecast import Forecast, fitting_half, forecast, regions
+from evinv.motion.forecast import fitting_half, forecast, regions
 from evinv.motion.judgement import can_be_beaten, in_view, judge, plausible, preference
 from evinv.motion.models import GLOBAL_MODELS, model_bases
 from evinv.motion.packet import Packet, make_packet
-from evinv.motion.parametric import best_parameters, fit_global
+from evinv.motion.parametric import fit_global
 from evinv.motion.result import MODELS, Motion, Paths
 from evinv.motion.tiles import TileGrid
+from evinv.ops.newton import best_fit
 
 CHOICES = ("auto", "global", *MODELS)
 _DENSE_AREA = 0.1  # The share of the view from which the model is called dense.
@@ -42,7 +43,7 @@ def estimate_motion(
         angles = None
         if model == "rotation" or None not in events.cameras:
             turns = bases[:, GLOBAL_MODELS.index("rotation"), :3]
-            angles = best_parameters(turns, fit.nodes, fit.evidence)
+            angles = best_fit(fit.nodes, fit.evidence, turns)[1]
         dense = model if model == "dense" or (model == "auto" and not fast) else None
         paths = _judged(packet, grid, fit.nodes, chosen, dense)
     return paths.to_motion(events, packet, t_ref, angles)
@@ -52,29 +53,31 @@ def _judged(
     packet: Packet, grid: TileGrid, nodes: Tensor, chosen: Tensor, dense: str | None
 ) -> Paths:
     """A global fit with its verdict. Regions take dense flow where that foretells more."""
-    resting, moving = forecast(packet, grid, None), forecast(packet, grid, nodes)
-    visible = in_view(packet, grid, nodes)
-    verdict, tiles = judge(moving, resting, visible), regions(grid)
-    camera = verdict.spread()
+    resting, moving, tiles = (
+        forecast(packet, grid, None),
+        forecast(packet, grid, nodes),
+        regions(grid),
+    )
     paths = grid.refine(nodes, tiles)
-    wanted = can_be_beaten(moving, resting, visible) | (dense == "dense")
-    if dense is not None and (needy := packet.among(wanted)) is not None:
-        rows, some = needy
-        free, rival = paths.clone(), Forecast(*(plane.clone() for plane in vars(moving).values()))
+    visible = in_view(packet, tiles, paths)
+    verdict = judge(moving, resting, visible)
+    camera = verdict.spread
+    if dense == "dense":
+        # Half of the events choose a flow, and the rest judge it.
+        rival = forecast(packet, tiles, fit_dense(fitting_half(packet), grid, nodes))
+        paths, verdict = fit_dense(packet, grid, nodes), judge(rival, resting, visible)
+        chosen = torch.full_like(chosen, MODELS.index("dense"))
+    elif dense and (needy := packet.among(wanted := can_be_beaten(moving, resting, visible))):
+        (rows, some), free, rival = needy, paths.clone(), moving.clone()
         free[rows] = fit_dense(fitting_half(some), grid, nodes[rows])
-        for plane, own in zip(
-            vars(rival).values(), vars(forecast(some, tiles, free[rows])).values(), strict=True
-        ):
-            plane[rows] = own
-        # Half of the events chose the flow, and the rest judged it. Now all of them may refine it.
+        rival[rows] = forecast(some, tiles, free[rows])
         share = preference(rival, moving, visible) * wanted.view(-1, 1, 1, 1)
-        if dense == "dense":
-            share, free = torch.ones_like(share), fit_dense(packet, grid, nodes)
-        elif (taken := packet.among(share.amax((1, 2, 3)) > 0)) is not None:
+        # Where the other half has spoken for the flow, all events may refine it.
+        if taken := packet.among(share.amax((1, 2, 3)) > 0):
             free[taken[0]] = polish(taken[1], grid, free[taken[0]])
-        paths = torch.lerp(paths, free, share.unsqueeze(1).double())
-        verdict = judge(moving.blend(rival, share), resting, visible)
-        chosen = chosen.masked_fill(share.mean((1, 2, 3)) > _DENSE_AREA, MODELS.index("dense"))
+            paths = torch.lerp(paths, free, share.unsqueeze(1))
+            verdict = judge(torch.lerp(moving, rival, share), resting, visible)
+            chosen = chosen.masked_fill(share.mean((1, 2, 3)) > _DENSE_AREA, MODELS.index("dense"))
     prior = plausible(packet, paths)
     trust = verdict.trust(camera) * prior
     return Paths(tiles, paths, verdict.confidence * prior.mean((1, 2, 3)), chosen, trust)

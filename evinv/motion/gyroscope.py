@@ -144,7 +144,7 @@ class GyroscopeMotion(nn.Module):
             rate = mean + change * (t_ref.unsqueeze(1) - start - half)
 
             grid = TileGrid(events.size, max(4, TileGrid.for_sensor(events.size).spacing // 2))
-            bases = model_bases(grid, events.cameras, events.x)
+            bases = model_bases(grid, events.cameras, rate)
             turns = bases[:, GLOBAL_MODELS.index("rotation"), :3].flatten(2)
             nodes = (torch.stack([rate, change], 1) @ turns).view(-1, 4, *grid.shape)
             flow, acceleration = grid.at_pixels(nodes.to(events.dtype)).split(2, 1)

@@ -13,11 +13,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from evinv._tensors import pixel_grid
-from evinv.iwe import blur, sample
-from evinv.motion.forecast import Forecast, forecast, regions
+from evinv._tensors import kept_grid, squared_length
+from evinv.iwe import blur
+from evinv.motion.forecast import forecast, regions
 from evinv.motion.packet import Packet
 from evinv.motion.tiles import TileGrid
+from evinv.ops._pointwise import each, planes, pointwise, shares
 
 # What crosses this share of the sensor in one window is more likely a readout's sweep of noise.
 _MOST_TRAVEL = 0.3
@@ -36,29 +37,13 @@ _GOOD_ENOUGH = 0.03  # A miss of this share of the change needs no rival.
 _LEAST_GAIN = 0.2  # Of what the holder misses.
 
 
-def in_view(packet: Packet, grid: TileGrid, nodes: Tensor) -> Tensor:
-    """``(B, 1, rows, columns)``: 0 for tiles whose points are seen early or late, but not both."""
-    tiles = regions(grid)
-    places = tiles.positions(packet.x)
-    x, y = (places / grid.spacing).flatten(1).expand(len(nodes), -1, -1).unbind(1)
-    velocity = sample(nodes[:, 0].to(x.dtype), x, y).unflatten(2, tiles.shape)
-    reach = velocity.abs() * (packet.length / 2).view(-1, 1, 1, 1)
-    sides = [
-        torch.minimum(place, length - 1 - place).clamp(min=0)
-        for place, length in zip(places, packet.size[::-1], strict=True)
-    ]
-    return ((torch.stack(sides) - reach) / tiles.spacing + 0.5).clamp(0, 1).prod(1, keepdim=True)
+def _column(values: Tensor) -> Tensor:
+    return values.view(-1, 1, 1, 1)
 
 
-def plausible(packet: Packet, nodes: Tensor) -> Tensor:
-    """``(B, 1, rows, columns)``: the prior on each node's path, from 0 to 1."""
-    travel = nodes[:, 0].square().sum(1, keepdim=True) * packet.length.view(-1, 1, 1, 1) ** 2
-    return (1 / (1 + (travel / (_MOST_TRAVEL * max(packet.size)) ** 2) ** 3)).to(packet.x.dtype)
-
-
-def _gather(planes: Tensor, sigma: float) -> Tensor:
-    """Sums around each tile, with a weight of 1 at the tile itself."""
-    return blur(planes, sigma) * (2 * torch.pi * sigma**2)
+def _gathered(blurred: Tensor, sigma: float) -> list[Tensor]:
+    """Each channel's sums around a tile, with a weight of 1 at the tile itself, from its blur."""
+    return list((blurred * (2 * torch.pi * sigma**2)).split(1, 1))
 
 
 def _share(gain: Tensor, missed: Tensor, variance: Tensor, prior: Tensor | float) -> Tensor:
@@ -68,82 +53,134 @@ def _share(gain: Tensor, missed: Tensor, variance: Tensor, prior: Tensor | float
     return (gain * change + doubt * prior) / (change * change + doubt)
 
 
+@pointwise(planes(2), each(), shares(2), 4.0, 3.0, 2.0)
+def tile_in_view(
+    path: Tensor, length: Tensor, place: Tensor, spacing: float, height: float, width: float
+) -> Tensor:
+    x, y = (place * spacing).split(1, 1)
+    sides = torch.cat([x.clamp(max=width - 1 - x), y.clamp(max=height - 1 - y)], 1).relu()
+    across, down = ((sides - path.abs() * length / 2) / spacing + 0.5).clamp(0, 1).split(1, 1)
+    return across * down
+
+
+def in_view(packet: Packet, tiles: TileGrid, paths: Tensor) -> Tensor:
+    """``(B, 1, rows, columns)``: 0 for tiles whose points are seen early or late, but not both."""
+    places = kept_grid(paths, *tiles.shape)
+    return tile_in_view(paths[:, 0], _column(packet.length), places, tiles.spacing, *tiles.size)
+
+
+def plausible(packet: Packet, nodes: Tensor) -> Tensor:
+    """``(B, 1, rows, columns)``: the prior on each node's path, from 0 to 1."""
+    reach = _column(packet.length / (_MOST_TRAVEL * max(packet.size)))
+    return 1 / (1 + squared_length(nodes[:, 0] * reach) ** 3)
+
+
+@pointwise(shares(3), shares(3), shares(), shares(), each())
+def tile_verdicts(
+    moving: Tensor, resting: Tensor, visible: Tensor, energy: Tensor, usual: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each tile's gain, miss and noise; and these as they count in the whole, with its activity."""
+    weighed = torch.cat([moving[:, :1] - resting[:, :1], moving[:, 1:]], 1) * visible
+    # Energy grows with the square of an edge's height. Faint texture must be heard as well.
+    voice = (energy + usual + 1e-12).rsqrt()
+    heard = [weighed[:, :2], weighed[:, 2:] * (_SEARCHED * voice), energy * visible]
+    return weighed, torch.cat(heard, 1) * voice
+
+
+@pointwise(shares(3), shares(), planes(2))
+def tile_moments(near: Tensor, activity: Tensor, place: Tensor) -> Tensor:
+    """The activity that a flow holds, and the moments of where it clearly foretells."""
+    gain, missed, variance = _gathered(near, _NEAR)
+    weight = _share(gain, missed, 4 * variance, 0.0) * gain.relu().sqrt()
+    x, y = place.split(1, 1)
+    moments = weight * torch.cat([x, y, x * x, x * y, y * y], 1)
+    return torch.cat([_share(gain, missed, variance, 1.0) * activity, weight, moments], 1)
+
+
+@pointwise(each(4), each(7), 0.3)
+def whole_verdict(heard: Tensor, moments: Tensor, tiles: float) -> Tensor:
+    """``pooled``, ``confidence`` and ``spread`` of a :class:`Verdict`, from sums over all tiles."""
+    gain, missed, variance, activity = heard.split(1, 1)
+    pooled = _share(gain, missed, variance, 0.0)
+    x, y, xx, xy, yy = (moments[:, 2:] / (moments[:, 1:2] + 1e-12)).split(1, 1)
+    area = 12 * ((xx - x * x) * (yy - y * y) - (xy - x * y).square()).relu().sqrt() / tiles
+    spread = ((area - _OBJECT_SPREAD) / (_CAMERA_SPREAD - _OBJECT_SPREAD)).clamp(0, 1)
+    return torch.cat([pooled, pooled * moments[:, :1] / (activity + 1e-12), spread], 1)
+
+
+@pointwise(shares(3), shares(3), each(), each())
+def tile_trust(near: Tensor, far: Tensor, pooled: Tensor, camera: Tensor) -> Tensor:
+    gain, missed, variance = _gathered(far, _FAR)
+    around = _share(gain, missed, _LEANING * variance, camera * pooled)
+    gain, missed, variance = _gathered(near, _NEAR)
+    active = _share((gain + missed).abs(), 0 * missed, variance, 0.0)
+    return _share(gain, missed, _LEANING * variance, around * torch.maximum(camera, active))
+
+
 @dataclass(frozen=True)
 class Verdict:
     """How much of what changes a flow foretells: about ``1 - (error / travel)^2``, from 0 to 1.
 
     Attributes:
-        pooled: ``(B,)``, over all events.
-        planes: ``(B, 3, rows, columns)``: each tile's gain over rest, its miss and their noise.
-        activity: ``(B, 1, rows, columns)``: how much happens in each tile, whatever the flow.
+        pooled: ``(B, 1, 1, 1)``, over all events.
+        confidence: ``(B,)``: that, less the regions that clearly fail. Smeared, they have no voice.
+        spread: ``(B, 1, 1, 1)``: 1 if what is foretold covers the view, and 0 if it is one object.
+        tiles: ``(B, 3, rows, columns)``: each tile's gain over rest, its miss and their noise.
+        near: Those, blurred over a region.
     """
 
     pooled: Tensor
-    planes: Tensor
-    activity: Tensor
-
-    @property
-    def confidence(self) -> Tensor:
-        """``(B,)``: ``pooled``, less the regions that clearly fail. Smeared, they have no voice."""
-        gain, missed, variance = _gather(self.planes, _NEAR).split(1, 1)
-        held = _share(gain, missed, variance, 1.0)
-        total = self.activity.sum((1, 2, 3)) + 1e-12
-        return self.pooled * (held * self.activity).sum((1, 2, 3)) / total
-
-    def spread(self) -> Tensor:
-        """``(B, 1, 1, 1)``: 1 if what is foretold covers the view, and 0 if it is one object."""
-        gain, missed, variance = _gather(self.planes, _NEAR).split(1, 1)
-        weight = _share(gain, missed, 4 * variance, 0.0) * gain.relu().sqrt()
-        weight = weight / (weight.sum((2, 3), keepdim=True) + 1e-12)
-        places = pixel_grid(weight.shape[2:], weight)
-        x, y = (places - (weight * places).sum((2, 3), keepdim=True)).split(1, 1)
-        xx, xy, yy = ((weight * term).sum((2, 3), keepdim=True) for term in (x * x, x * y, y * y))
-        area = 12 * (xx * yy - xy * xy).relu().sqrt() / (weight.shape[2] * weight.shape[3])
-        return ((area - _OBJECT_SPREAD) / (_CAMERA_SPREAD - _OBJECT_SPREAD)).clamp(0, 1)
+    confidence: Tensor
+    spread: Tensor
+    tiles: Tensor
+    near: Tensor
 
     def trust(self, camera: Tensor) -> Tensor:
         """``(B, 1, rows, columns)``. Tiles lean on their surroundings as far as the camera moves.
 
         Where no event fires, the scene is blank if it does, and may be anything if it rests.
         """
-        gain, missed, variance = _gather(self.planes, _FAR).split(1, 1)
-        around = _share(gain, missed, _LEANING * variance, camera * self.pooled.view(-1, 1, 1, 1))
-        gain, missed, variance = _gather(self.planes, _NEAR).split(1, 1)
-        active = _share((gain + missed).abs(), 0 * missed, variance, 0.0)
-        return _share(gain, missed, _LEANING * variance, around * torch.maximum(camera, active))
+        return tile_trust(self.near, blur(self.tiles, _FAR), self.pooled, camera)
 
 
-def judge(moving: Forecast, resting: Forecast, visible: Tensor) -> Verdict:
+def judge(moving: Tensor, resting: Tensor, visible: Tensor) -> Verdict:
     """Hold a flow's forecast against that of a scene at rest."""
-    planes = [moving.foretold - resting.foretold, moving.missed, moving.variance]
-    weighed = torch.cat(planes, 1) * visible
-    # Energy grows with the square of an edge's height. Faint texture must be heard as well.
-    energy = blur(resting.foretold + resting.missed, _NEAR).relu()
-    voice = (energy + energy.mean((2, 3), keepdim=True) + 1e-12).rsqrt()
-    heard = (weighed * torch.cat([voice, voice, _SEARCHED * voice * voice], 1)).sum((2, 3))
-    gain, missed, variance = heard.unbind(1)
-    return Verdict(_share(gain, missed, variance, 0.0), weighed, energy * voice * visible)
+    energy = blur(resting[:, :1] + resting[:, 1:2], _NEAR).relu()
+    tiles, heard = tile_verdicts(moving, resting, visible, energy, energy.mean((2, 3), True))
+    (rows, columns), near = tiles.shape[2:], blur(tiles, _NEAR)
+    moments = tile_moments(near, heard[:, 3:], kept_grid(near, rows, columns))
+    whole = whole_verdict(heard.sum((2, 3), True), moments.sum((2, 3), True), rows * columns)
+    return Verdict(whole[:, :1], whole[:, 1, 0, 0], whole[:, 2:], tiles, near)
 
 
 def assess_motion(packet: Packet, grid: TileGrid, nodes: Tensor) -> Verdict:
     """The verdict on one motion for each packet."""
-    moving, resting = forecast(packet, grid, nodes), forecast(packet, grid, None)
-    return judge(moving, resting, in_view(packet, grid, nodes))
+    moving, resting, tiles = (
+        forecast(packet, grid, nodes),
+        forecast(packet, grid, None),
+        regions(grid),
+    )
+    return judge(moving, resting, in_view(packet, tiles, grid.refine(nodes, tiles)))
 
 
-def preference(rival: Forecast, holder: Forecast, visible: Tensor) -> Tensor:
+@pointwise(shares(2), shares(2))
+def clear_lead(near: Tensor, far: Tensor) -> Tensor:
+    pairs = _gathered(near, _NEAR), _gathered(far, _FAR)
+    first, second = (gain * (variance + 1e-12).rsqrt() for gain, variance in pairs)
+    return ((first + second - _FAINT_LEAD) / (_CLEAR_LEAD - _FAINT_LEAD)).clamp(0, 1)
+
+
+def _significant(gain: Tensor, variance: Tensor, holder: Tensor, visible: Tensor) -> Tensor:
+    lead = torch.cat([gain - _LEAST_GAIN * holder[:, 1:2], variance], 1) * visible
+    return clear_lead(blur(lead, _NEAR), blur(lead, _FAR))
+
+
+def preference(rival: Tensor, holder: Tensor, visible: Tensor) -> Tensor:
     """``(B, 1, rows, columns)`` from 0 to 1: where the rival foretells significantly more."""
-    gain = rival.foretold - holder.foretold - _LEAST_GAIN * holder.missed
-    lead = torch.cat([gain, rival.variance + holder.variance], 1) * visible
-    score = lead.new_zeros(())
-    for sigma in (_FAR, _NEAR):
-        gain, variance = _gather(lead, sigma).split(1, 1)
-        score = score + gain * (variance + 1e-12).rsqrt()
-    return ((score - _FAINT_LEAD) / (_CLEAR_LEAD - _FAINT_LEAD)).clamp(0, 1)
+    return _significant(rival[:, :1] - holder[:, :1], rival[:, 2:] + holder[:, 2:], holder, visible)
 
 
-def can_be_beaten(holder: Forecast, resting: Forecast, visible: Tensor) -> Tensor:
-    """``(B,)``: whether any region misses so much that a better flow could win there."""
-    excess = holder.missed - _GOOD_ENOUGH * (holder.foretold - resting.foretold).relu()
-    perfect = Forecast(holder.foretold + excess, 0 * excess, 0 * excess)
-    return preference(perfect, holder, visible).amax((1, 2, 3)) > 0.5
+def can_be_beaten(holder: Tensor, resting: Tensor, visible: Tensor) -> Tensor:
+    """``(B,)``: whether any region misses so much that a perfect flow would win there."""
+    excess = holder[:, 1:2] - _GOOD_ENOUGH * (holder[:, :1] - resting[:, :1]).relu()
+    return _significant(excess, holder[:, 2:], holder, visible).amax((1, 2, 3)) > 0.5

@@ -51,7 +51,9 @@ def _affine(a: Tensor, b: Tensor) -> list[tuple[Tensor, Tensor]]:
     return [pair for term in (zero + 1, a, b) for pair in ((term, zero), (zero, term))]
 
 
-def _bases(grid: TileGrid, camera: Camera | None, device: torch.device) -> Tensor:
+def _bases(
+    grid: TileGrid, camera: Camera | None, device: torch.device, dtype: torch.dtype
+) -> Tensor:
     x, y = grid.positions(torch.empty(0, dtype=torch.float64, device=device))
     nominal = nominal_camera(grid.size)
     camera = camera or nominal
@@ -59,14 +61,15 @@ def _bases(grid: TileGrid, camera: Camera | None, device: torch.device) -> Tenso
     a, b = camera.unproject(x, y)
     planar = _fields([*_affine(a, b), (a * a, a * b), (a * b, b * b)])
     models = [affine[:2], rotation_basis(camera, x, y), affine, _through_lens(camera, a, b, planar)]
-    return torch.stack([pad(m, (0, 0) * 3 + (0, _MOST_PARAMETERS - len(m))) for m in models])
+    padded = [pad(m, (0, 0) * 3 + (0, _MOST_PARAMETERS - len(m))) for m in models]
+    return torch.stack(padded).to(dtype)
 
 
 _remembered_bases = functools.lru_cache(maxsize=16)(_bases)
 
 
 def model_bases(grid: TileGrid, cameras: Sequence[Camera | None], like: Tensor) -> Tensor:
-    """``(B, 4, 8, 2, rows, columns)``, float64: the fields of each model, padded with zeros."""
+    """``(B, 4, 8, 2, rows, columns)``: the fields of each model, padded with zeros."""
     compute = _remembered_bases if has_values(like) else _bases
-    distinct = {camera: compute(grid, camera, like.device) for camera in dict.fromkeys(cameras)}
+    distinct = {c: compute(grid, c, like.device, like.dtype) for c in dict.fromkeys(cameras)}
     return torch.stack([distinct[camera] for camera in cameras])

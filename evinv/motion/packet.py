@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import pad
 
-from evinv import kernels
 from evinv._tensors import has_values
 from evinv.events import Events
 from evinv.motion._batch import repeat
+from evinv.ops.crowding import crowding
 
 # A few stragglers, this many deviations from the mean time, do not lengthen the window.
 _LONGEST_HALF_WINDOW = 2.0
@@ -49,6 +49,11 @@ class Packet:
         """``(B,)``: the window's duration in units of the first phase."""
         return self.landmarks[:, 2, 0] - self.landmarks[:, 0, 0]
 
+    @property
+    def columns(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """The leading arguments of the operators in :mod:`evinv.ops.contrast`."""
+        return self.x, self.y, self.weight, self.phase, self.landmarks
+
     def steady(self) -> Packet:
         """Without the second phase."""
         if self.order == 1:
@@ -83,15 +88,9 @@ class Packet:
         if not self.adaptive:
             return slice(None), self
         rows = wanted.nonzero().squeeze(1)
+        if len(rows) == len(wanted):
+            return slice(None), self
         return (rows, self._map(lambda column: column[rows])) if len(rows) else None
-
-    def seen_from(self, shares: Sequence[float]) -> Packet:
-        """Each packet once per share, referred to that far towards its start (-1) or end (1)."""
-        start, middle, end = self.landmarks.unbind(1)
-        moved = torch.stack([middle.lerp(end if s > 0 else start, abs(s)) for s in shares], 1)
-        copies = self.repeated(len(shares))
-        start, _, end = copies.landmarks.unbind(1)
-        return replace(copies, landmarks=torch.stack([start, moved.flatten(0, 1), end], 1))
 
     def rates(self, t_ref: Tensor) -> Tensor:
         """``(B, order, order)``: takes coefficients to velocity and acceleration at ``t_ref``."""
@@ -165,14 +164,5 @@ def _mute_hot_pixels(x: Tensor, y: Tensor, weight: Tensor, size: tuple[int, int]
     Such a pixel is perfectly sharp at zero flow, and would outvote the scene. An edge, however
     thin, also fires the pixels along it.
     """
-    rows, stride = size[0] + 2, size[1] + 2
-    pixels = (x + 1.5).int().add_((y + 1.5).int(), alpha=stride)
-    if kernels.applies(x, weight):
-        from evinv.motion import fused
-
-        return fused.mute_hot_pixels(pixels, weight, rows, stride)
-    pixels = pixels.long()
-    counts = weight.new_zeros(len(x), rows * stride).scatter_add_(1, pixels, weight.abs().sign())
-    block = avg_pool2d(counts.view(-1, 1, rows, stride), 3, 1, 1, divisor_override=1).flatten(1)
-    allowed = (block - counts) / 2 + 2
-    return weight * (allowed / counts).clamp(max=1).gather(1, pixels)
+    own, around = crowding(x, y, weight, *size)
+    return weight * ((around / 2 + 2) / own).clamp(max=1)

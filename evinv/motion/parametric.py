@@ -13,7 +13,8 @@ from evinv.motion._batch import repeat, select
 from evinv.motion.forecast import finest_cell, forecast
 from evinv.motion.models import GLOBAL_MODELS
 from evinv.motion.packet import Packet
-from evinv.motion.tiles import Evidence, TileGrid, measure
+from evinv.motion.tiles import TileGrid, measure
+from evinv.ops.newton import best_fit, pull, stiffen, trace
 
 # A parameter must gain this many times what it would gain by fitting noise.
 _PRICE_OF_A_PARAMETER = 6.0
@@ -24,52 +25,30 @@ _BAND_LIMIT = 20.0  # A Gaussian of about a cell on the correlation of two image
 
 @dataclass(frozen=True)
 class Fit:
-    """Path coefficients at the nodes, and the contrast's quadratic model about them."""
+    """Path coefficients at the nodes, and the contrast's quadratic model near them."""
 
     nodes: Tensor  # (B, order, 2, rows, columns)
-    evidence: Evidence
-
-    def moved_to(self, nodes: Tensor) -> Fit:
-        return Fit(nodes, self.evidence.recentred(nodes - self.nodes))
+    evidence: Tensor  # As in evinv.ops.newton.
 
     def where(self, keep: Tensor, other: Fit) -> Fit:
         """This fit for the packets in ``keep`` ``(B,)``, and ``other`` for the rest."""
-        mine, theirs = ((f.nodes, *vars(f.evidence).values()) for f in (self, other))
-        nodes, *evidence = (select(keep, a, b) for a, b in zip(mine, theirs, strict=True))
-        return Fit(nodes, Evidence(*evidence))
+        nodes = select(keep, self.nodes, other.nodes)
+        return Fit(nodes, select(keep, self.evidence, other.evidence))
 
 
-def best_parameters(basis: Tensor, nodes: Tensor, evidence: Evidence) -> Tensor:
-    """``(B, order, K)``: the combination of ``basis`` ``(B, K, 2, ...)`` that gains the most."""
-    fields = basis.flatten(2)
-    normal = fields @ evidence.stiffen(basis).flatten(2).mT
-    # Keeps the zero fields that pad a small model from making the matrix singular.
-    normal.diagonal(dim1=1, dim2=2).add_(1e-9)
-    pull = (evidence.stiffen(nodes) + evidence.slope).flatten(2)
-    return torch.linalg.solve_ex(normal, fields @ pull.mT).result.mT
-
-
-def newton_step(basis: Tensor, nodes: Tensor, evidence: Evidence) -> Tensor:
-    """The nodes of :func:`best_parameters`."""
-    return (best_parameters(basis, nodes, evidence) @ basis.flatten(2)).view_as(nodes)
-
-
-def noise_gain(evidence: Evidence) -> Tensor:
-    """``(B,)``: what one free parameter gains by chance, judged by the scatter of the slopes."""
-    return evidence.slope.square().mean(1).sum((1, 2, 3)) / evidence.trace.sum((1, 2))
-
-
-def choose_model(bases: Tensor, nodes: Tensor, evidence: Evidence, length: Tensor) -> Tensor:
+def choose_model(bases: Tensor, fit: Fit, length: Tensor) -> Tensor:
     """``(B,)``: the model that gains the most once its parameters are paid for."""
     # One system per model, each a copy of the packet's: the models become part of the batch.
     count = bases.shape[1]
-    nodes, *fields = (repeat(v, count) for v in (nodes, *vars(evidence).values()))
-    copies = Evidence(*fields)
-    shifts = newton_step(bases.flatten(0, 1), nodes, copies) - nodes
-    gains = copies.gain(shifts).sum((1, 2)).view(-1, count)
+    start, evidence = repeat(fit.nodes, count), repeat(fit.evidence, count)
+    nodes = best_fit(start, evidence, bases.flatten(0, 1))[0]
+    before, after = (pull(evidence) - stiffen(evidence, each) for each in (start, nodes))
+    gains = ((nodes - start) * (before + after)).flatten(1).sum(1).view(-1, count)
     counts = bases[..., -1, :].flatten(3).any(3).sum(2) * nodes.shape[1]
-    price = _PRICE_OF_A_PARAMETER * noise_gain(evidence.recentred(shifts[count - 1 :: count]))
-    price = price + evidence.trace.sum((1, 2)) / 2 * (_NEGLIGIBLE / length.clamp(min=1)) ** 2
+    known = trace(fit.evidence).sum((1, 2))
+    # The scatter of the richest model's slopes tells what one free parameter gains by chance.
+    chance = after[count - 1 :: count].square().mean(1).sum((1, 2, 3)) / known
+    price = _PRICE_OF_A_PARAMETER * chance + known / 2 * (_NEGLIGIBLE / length.clamp(min=1)) ** 2
     return (gains - price[:, None] * counts).argmax(1)
 
 
@@ -87,19 +66,19 @@ def ascend(
 
     A packet stops once a step moves its paths by less than ``tolerance`` cells.
     """
-    settled = torch.zeros(len(basis), dtype=torch.bool, device=basis.device)
-    current, alone = fit, packet.adaptive and len(basis) == 1
+    limit, moving, evidence = tolerance * cell / packet.length, None, fit.evidence
     for step in range(steps):
         if step:
-            current = assess(packet, grid, fit.nodes, cell)
-        nodes = newton_step(basis, current.nodes, current.evidence)
-        stepped = current.moved_to(nodes)
-        fit = fit.where(settled, stepped) if step and not alone else stepped
-        if step < steps - 1:
-            moved = (nodes - current.nodes).square().flatten(1).mean(1).sqrt() * packet.length
-            settled = settled | (moved < tolerance * cell)
-            if packet.adaptive and settled.all():
+            evidence = measure(packet, grid, fit.nodes, cell)
+        nodes, _, moved = best_fit(fit.nodes, evidence, basis)
+        fit = Fit(nodes, evidence) if moving is None else Fit(nodes, evidence).where(moving, fit)
+        if step == steps - 1:
+            break
+        moving = moved >= limit if moving is None else moving & (moved >= limit)
+        if packet.adaptive:
+            if not any(still_moving := moving.tolist()):
                 break
+            moving = None if all(still_moving) else moving
     return fit
 
 
@@ -126,7 +105,7 @@ def _best_shift(packet: Packet, cell: int) -> Tensor:
         for index, length in ((peak % size[1], size[1]), (peak // size[1], size[0]))
     ]
     # The halves' mean phases lie half a window apart.
-    return torch.stack(shifts, 1) * (2 * cell / packet.length.clamp(min=1).double().unsqueeze(1))
+    return torch.stack(shifts, 1) * (2 * cell / packet.length.clamp(min=1).unsqueeze(1))
 
 
 def _capture(
@@ -151,7 +130,7 @@ def _capture(
         far = climb(rough, basis, far, grid.spacing >> level, 3)
     both, starts = packet.repeated(2), torch.stack([near, far], 1).flatten(0, 1)
     found = climb(both, repeat(bases[:, index], 2), starts, cell, 4)
-    foretold = forecast(both, grid, found).foretold.sum((1, 2, 3)).view(-1, 2)
+    foretold = forecast(both, grid, found)[:, 0].sum((1, 2)).view(-1, 2)
     near, far = found.unflatten(0, (-1, 2)).unbind(1)
     return select(foretold[:, 1] > foretold[:, 0], far, near)
 
@@ -183,7 +162,7 @@ def refine_global(
     if model not in GLOBAL_MODELS:
         if not fast:
             fit = ascend(packet, grid, basis, fit, cell, 4, 0.1)
-        chosen = choose_model(bases, fit.nodes, fit.evidence, packet.length)
+        chosen = choose_model(bases, fit, packet.length)
         basis = bases.take_along_dim(chosen.view(-1, 1, 1, 1, 1, 1), 1).squeeze(1)
     steps, tolerance = (2, 0.15) if fast else (5, 0.02)
     return ascend(packet, grid, basis, fit, cell, steps, tolerance), chosen

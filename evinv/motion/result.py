@@ -69,15 +69,19 @@ class Paths:
     ) -> Motion:
         """In seconds and at every pixel, as new tensors, which a training step may save."""
         t_ref, dtype = events.reference_time(t_ref).detach(), events.dtype
-        rates = packet.rates(t_ref)
-        fields = (rates @ self.nodes.flatten(2)).view_as(self.nodes).to(packet.x.dtype)
+        rates = packet.rates(t_ref).to(self.nodes.dtype).unsqueeze(3)
+
+        def stated(coefficients: Tensor) -> Tensor:  # A matrix product could be rounded to TF32.
+            return (rates * coefficients.flatten(2).unsqueeze(1)).sum(2).view_as(coefficients)
+
+        fields = stated(self.nodes)
         flow, *acceleration = (self.grid.at_pixels(field).to(dtype) for field in fields.unbind(1))
         return Motion(
             flow=flow,
             confidence=self.confidence.to(dtype, copy=True),
             t_ref=t_ref,
             acceleration=acceleration[0] if acceleration else None,
-            angular_velocity=None if angles is None else (rates @ angles)[:, 0].to(dtype),
+            angular_velocity=None if angles is None else stated(angles)[:, 0].to(dtype),
             model_index=self.model.clone(),
             trust=None if self.trust is None else self.grid.at_pixels(self.trust).to(dtype),
         )

@@ -20,6 +20,7 @@ Examples = Callable[[Callable[..., Tensor], int, int, int], Iterable[tuple[Any, 
 # the gradients of the leading arguments.
 Rule = Callable[..., Sequence[Tensor | None]]
 
+_NUMBERS = (int, float, bool)
 REGISTRY: list[Operator] = []
 _library = torch.library.Library("evinv", "FRAGMENT")
 
@@ -37,6 +38,7 @@ class Operator:
         examples: Arguments that reach every variant of the kernels. The tests, the compile check
             and the check on first use all run on them.
         atomic: Whether the Triton kernel adds in no fixed order.
+        differentiable: False if it serves only where no gradient is taken.
     """
 
     def __init__(
@@ -45,7 +47,9 @@ class Operator:
         outputs: Callable[..., Any],
         examples: Examples,
         atomic: bool = False,
+        differentiable: bool = True,
     ) -> None:
+        self.differentiable = differentiable
         self.reference, self.outputs, self.examples = reference, outputs, examples
         self.name, self.atomic, self.__doc__ = reference.__name__, atomic, reference.__doc__
         self.rule: Rule = functools.partial(pull_back, reference)
@@ -83,30 +87,35 @@ class Operator:
 
     def run(self, family: str, *arguments: Any) -> Any:
         """Run the ``numba`` or the ``triton`` kernel, with no question asked."""
+        outputs = self.outputs(*arguments)
+        if family == "numba":
+            given = [_to_array(v) if type(v) in PLAIN else v for v in arguments]
+            given += [v.numpy() for v in as_tuple(outputs)]
+        else:
+            given = [v.contiguous() if type(v) in PLAIN else v for v in arguments]
+            given += as_tuple(outputs)
+        self._kernel(family, self.reference.__module__.rpartition(".")[2], self.name)(*given)
+        return outputs
+
+    def _kernel(self, family: str, module: str, name: str) -> Callable[..., None]:
         if family not in self._kernels:
             package = "evinv.kernels" if family == "numba" else "evinv.kernels.gpu"
-            module = import_module(f"{package}.{self.reference.__module__.rpartition('.')[2]}")
-            self._kernels[family] = getattr(module, self.name)
-        outputs = self.outputs(*arguments)
-        operands = (*arguments, *as_tuple(outputs))
-        if family == "numba":
-            lowered = [_to_array(v) if type(v) in PLAIN else v for v in operands]
-        else:
-            lowered = [v.contiguous() if type(v) in PLAIN else v for v in operands]
-        self._kernels[family](*lowered)
-        return outputs
+            self._kernels[family] = getattr(import_module(f"{package}.{module}"), name)
+        return self._kernels[family]
 
     def _choose(self, arguments: tuple[Any, ...]) -> tuple[str | None, bool]:
         """Whose kernel can take the call, and whether autograd would record it."""
         first, requires_grad = arguments[0], False
         device = first.device
         for value in arguments:
-            if isinstance(value, Tensor):
-                if type(value) not in PLAIN or value.dtype is not torch.float32:
+            if type(value) in PLAIN:
+                if value.dtype is not torch.float32 or value.device != device:
                     return None, False
-                if value.device != device or not torch._C._has_storage(value) or not value.numel():
+                if not torch._C._has_storage(value) or not value.numel():
                     return None, False
                 requires_grad = requires_grad or value.requires_grad
+            elif type(value) not in _NUMBERS and isinstance(value, Tensor):
+                return None, False
         family = None if torch._C._is_tracing() else kernels.family(first)
         if family == "triton":
             is_barred = self.atomic and torch.are_deterministic_algorithms_enabled()
@@ -137,10 +146,13 @@ class Operator:
 
 
 def operator(
-    outputs: Callable[..., Any], examples: Examples, atomic: bool = False
+    outputs: Callable[..., Any],
+    examples: Examples,
+    atomic: bool = False,
+    differentiable: bool = True,
 ) -> Callable[[Callable[..., Any]], Operator]:
     """Make an :class:`Operator` of the function that defines it."""
-    return lambda reference: Operator(reference, outputs, examples, atomic)
+    return lambda reference: Operator(reference, outputs, examples, atomic, differentiable)
 
 
 def pull_back(

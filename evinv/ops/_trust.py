@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from evinv import kernels
 from evinv._cache import cache_folder
 from evinv._tensors import as_tuple, is_capturing
 from evinv.errors import EvinvWarning
@@ -48,7 +49,7 @@ def deviation(
 ) -> float:
     """How far a kernel lies from the reference on the CPU, at worst, as a share of its values."""
     worst = 0.0
-    with torch.no_grad():
+    with torch.no_grad(), kernels.disabled():  # A reference may call other operators.
         for arguments in examples(operator, size):
             moved = [v.to(device) if isinstance(v, Tensor) else v for v in arguments]
             results = (operator.run(family, *moved), operator.reference(*arguments))
@@ -111,7 +112,8 @@ def _verdict_path(operator: Operator, device: torch.device) -> Path | None:
 @functools.cache
 def _source_digest() -> str:
     package = Path(__file__).parents[1]
-    files = sorted([*package.glob("ops/*.py"), *package.glob("kernels/gpu/*.py")])
+    folders = ("ops", "kernels", "kernels/gpu", "motion", "video")
+    files = sorted(file for folder in folders for file in package.glob(f"{folder}/*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

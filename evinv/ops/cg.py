@@ -50,6 +50,7 @@ def _descend_examples(
 @operator(
     lambda x, r, d, p, progress: (like_first(x), like_first(x), like_first(progress)),
     _descend_examples,
+    differentiable=False,
 )
 def cg_descend(
     x: Tensor, residual: Tensor, direction: Tensor, product: Tensor, progress: Tensor
@@ -73,7 +74,11 @@ def _turn_examples(
         yield residual, sign * residual * gain.abs(), direction, progress, tolerance
 
 
-@operator(lambda r, z, d, progress, _: (like_first(r), like_first(progress)), _turn_examples)
+@operator(
+    lambda r, z, d, progress, _: (like_first(r), like_first(progress)),
+    _turn_examples,
+    differentiable=False,
+)
 def cg_turn(
     residual: Tensor, preconditioned: Tensor, direction: Tensor, progress: Tensor, tolerance: float
 ) -> tuple[Tensor, Tensor]:
@@ -101,7 +106,9 @@ def _iteration_examples(
         yield *draw(3, batch, 1, height, width), progress, *matrix, *inverse, 1e-3
 
 
-@operator(lambda *state: tuple(map(like_first, state[:4])), _iteration_examples)
+@operator(
+    lambda *state: tuple(map(like_first, state[:4])), _iteration_examples, differentiable=False
+)
 def cg_iteration(
     x: Tensor, residual: Tensor, direction: Tensor, progress: Tensor,
     information: Tensor, pull: Tensor | None, shift: Tensor, smoothing: Tensor | None,

@@ -12,6 +12,13 @@ from evinv._tensors import constant, pad_zeros
 from evinv.ops._operator import like_first, operator
 
 
+def taps(sigma: float) -> Tensor:
+    """The Gaussian's weights, in float64 on the CPU."""
+    radius = max(1, int(2.5 * sigma + 0.5))
+    shifts = torch.arange(-radius, radius + 1, dtype=torch.float64, device="cpu")
+    return (-0.5 * (shifts / sigma) ** 2).softmax(0)
+
+
 @constant
 def bands(length: int, sigma: float, transposed: bool) -> Tensor:
     """The blur along one axis as a banded matrix, ``(2 radius + 1, length)``.
@@ -19,15 +26,15 @@ def bands(length: int, sigma: float, transposed: bool) -> Tensor:
     Entry ``(k, i)`` is the weight of input ``i + k - radius`` in output ``i``. What lies beyond an
     end counts for that end, so the transpose is no other kind of operation.
     """
-    radius = max(1, int(2.5 * sigma + 0.5))
+    weights = taps(sigma)
+    radius = len(weights) // 2
     shifts = torch.arange(-radius, radius + 1, device="cpu").unsqueeze(1)
-    taps = (-0.5 * (shifts.double() / sigma) ** 2).softmax(0)
     outputs = torch.arange(length, device="cpu").expand(2 * radius + 1, -1)
     inputs = (outputs + shifts).clamp(0, length - 1)
     if transposed:
         inputs, outputs = outputs, inputs
     places = ((inputs - outputs + radius) * length + outputs).flatten()
-    table = taps.new_zeros(places.shape).index_add(0, places, taps.expand(-1, length).flatten())
+    table = weights.new_zeros(places.shape).index_add(0, places, weights.repeat_interleave(length))
     return table.view(-1, length)
 
 

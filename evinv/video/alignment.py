@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
-from evinv._tensors import dot, pixel_grid
-from evinv.iwe import blur, upsample
-from evinv.operators.gradient import centred_gradient, gradient
+from evinv._tensors import constant, pixel_grid
+from evinv.iwe import blur
+from evinv.operators.gradient import centred_gradient
+from evinv.ops._pointwise import each, matrices, planes, pointwise, shares
+from evinv.ops.resampling import resample
+from evinv.ops.scaling import enlarge, shrink
 from evinv.video.belief import mean_gradient, outer
-from evinv.video.resampling import resample
 
 # Damping of the shift and of the four affine terms, relative to the image's gradient energy.
 _SHIFT_DAMPING, _AFFINE_DAMPING = 0.02, 0.05
+_SUM_DAMPING = 0.05  # The same for a shift that is fitted to an event sum.
 # Correlations at which a fit counts for nothing, and in full.
 _CHANCE, _CLEAR = 0.3, 0.7
 _SURPRISE_FINE, _SURPRISE_BLUR = 0.8, 1.5  # Blurs of the images, and of their squared difference.
@@ -26,37 +30,58 @@ _SUPPORT_BLUR, _SUPPORT_SHARED = 2.0, 0.3
 _LOCAL_BLUR, _LOCAL_DAMPING = 3.0, 0.3  # In tiles of 4 pixels; relative to the gradient energy.
 
 
-def _shrink(image: Tensor, factor: int) -> Tensor:
-    factor = max(1, min(factor, min(image.shape[2:]) // 8))
-    return blur(avg_pool2d(image, factor), 0.6)
+def _coarse(image: Tensor, factor: int) -> Tensor:
+    height, width = image.shape[2:]
+    factor = max(1, min(factor, min(height, width) // 8))
+    return blur(shrink(image, factor, height // factor, width // factor), 0.6)
 
 
-def _regress(columns: Tensor, target: Tensor, damping: list[float]) -> Tensor:
-    """Damped least squares of ``(B, 1, H, W)`` on ``(B, K, H, W)``; the first two set the scale."""
+def _around(planes: Tensor, side: int, sigma: float) -> Tensor:
+    """Means over tiles that cover the image, blurred by ``sigma`` tiles."""
+    return blur(
+        shrink(planes, side, -(-planes.shape[2] // side), -(-planes.shape[3] // side)), sigma
+    )
+
+
+def _at_pixels(tiles: Tensor, side: int, like: Tensor) -> Tensor:
+    return enlarge(tiles, side, like.shape[2], like.shape[3], False)
+
+
+def _products(columns: Tensor) -> Tensor:
+    """``(B, K, K)``: the inner products of ``(B, K, H, W)``."""
     columns = columns.flatten(2)
-    normal = columns @ columns.mT
-    energy = normal[:, 0, 0] + normal[:, 1, 1]
-    diagonal = torch.stack([energy * share + 1e-4 for share in damping], 1)
-    moments = columns @ target.flatten(2).mT
-    return torch.linalg.solve_ex(normal + diagonal.diag_embed(), moments).result[..., 0]
-
-
-def _affine_field(parameters: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The ``(B, 2, H, W)`` field of six parameters, and the centred coordinates that it uses."""
-    height, width = like.shape[2:]
-    grid = pixel_grid((height, width), like)
-    coordinates = (grid - grid.flip(2, 3)) / max(height, width)
-    shift, by_x, by_y = parameters[:, :, None, None].split(2, 1)
-    return shift + by_x * coordinates[:, :1] + by_y * coordinates[:, 1:], coordinates
-
-
-def _correlation(first: Tensor, second: Tensor) -> Tensor:
-    first, second = (image - image.mean((2, 3), keepdim=True) for image in (first, second))
-    return dot(first, second) * (dot(first, first) * dot(second, second) + 1e-12).rsqrt()
+    return columns @ columns.mT
 
 
 def _credit(agreement: Tensor) -> Tensor:
     return ((agreement - _CHANCE) / (_CLEAR - _CHANCE)).clamp(0, 1)
+
+
+@constant
+def _centred(height: int, width: int) -> Tensor:
+    """Coordinates from -1 to 1 along the longer side."""
+    grid = pixel_grid((height, width), torch.empty(0, dtype=torch.float64, device="cpu"))
+    return (grid - grid.flip(2, 3)) / max(height, width)
+
+
+@constant
+def _damping() -> Tensor:
+    diagonal = [_SHIFT_DAMPING] * 2 + [_AFFINE_DAMPING] * 4 + [1e-6]
+    return torch.stack([torch.tensor(v, device="cpu").diag() for v in (diagonal, [1e-4] * 7)])
+
+
+@pointwise(each(6), planes(2), 0.5)
+def affine_field(parameters: Tensor, place: Tensor, gain: float) -> Tensor:
+    shift, by_x, by_y = (parameters * gain).split(2, 1)
+    return shift + by_x * place[:, :1] + by_y * place[:, 1:]
+
+
+@pointwise(planes(2), planes(2), planes(), planes())
+def affine_columns(slopes: Tensor, place: Tensor, moved: Tensor, target: Tensor) -> Tensor:
+    """One for each parameter, one that absorbs a difference in contrast, and the residual."""
+    return torch.cat(
+        [slopes, slopes * place[:, :1], slopes * place[:, 1:], moved, moved - target], 1
+    )
 
 
 def register(predicted: Tensor, observed: Tensor, scale: int) -> tuple[Tensor, Tensor]:
@@ -67,34 +92,57 @@ def register(predicted: Tensor, observed: Tensor, scale: int) -> tuple[Tensor, T
     Returns:
         ``(B, 2, H, W)``, zero if the two are not alike, and their correlation ``(B, 1, 1, 1)``.
     """
-    parameters = predicted.new_zeros(len(predicted), 6)
-    damping = [_SHIFT_DAMPING] * 2 + [_AFFINE_DAMPING] * 4 + [1e-6]
+    parameters, (damping, floor) = predicted.new_zeros(len(predicted), 6, 1, 1), _damping(predicted)
+    both = torch.cat([predicted, observed], 1)
     for factor in (4 * scale, 2 * scale):
-        source, target = _shrink(predicted, factor), _shrink(observed, factor)
-        pixel = predicted.shape[3] // source.shape[3]
+        source, target = _coarse(both, factor).split(1, 1)
+        pixel, place = both.shape[3] // source.shape[3], _centred(source, *source.shape[2:])
         for _ in range(2):
-            field, coordinates = _affine_field(parameters / pixel, source)
-            moved = resample(source, field)
-            slopes = centred_gradient(moved)
-            by_x, by_y = slopes * coordinates[:, :1], slopes * coordinates[:, 1:]
-            # The last column absorbs a difference in contrast.
-            step = _regress(torch.cat([slopes, by_x, by_y, moved], 1), moved - target, damping)
-            parameters = parameters + step[:, :6].clamp(-1, 1) * pixel
-    agreement = _correlation(moved, target)
-    return _affine_field(parameters, predicted)[0] * _credit(agreement), agreement
+            moved = resample(source, affine_field(parameters, place, 1 / pixel), 1)
+            sums = _products(affine_columns(centred_gradient(moved), place, moved, target))
+            normal = sums[:, :7, :7] + torch.addcmul(
+                floor, sums[:, :1, :1] + sums[:, 1:2, 1:2], damping
+            )
+            step = torch.linalg.solve_ex(normal, sums[:, :7, 7:]).result
+            parameters = parameters.add(step[:, :6, None].clamp(-1, 1), alpha=pixel)
+    pair = torch.cat([moved, target], 1)
+    sums = _products(pair - pair.mean((2, 3), keepdim=True)).view(-1, 4, 1, 1)
+    agreement = sums[:, 1:2] * (sums[:, :1] * sums[:, 3:] + 1e-12).rsqrt()
+    place = _centred(both, *both.shape[2:])
+    return affine_field(parameters * _credit(agreement), place, 1.0), agreement
 
 
-def shift_from_sums(slopes: Tensor, event_sum: Tensor, scale: int) -> Tensor:
+def _example_products(draw: Callable[..., Tensor], batch: int, *size: int) -> Tensor:
+    columns = draw(batch, 3, *size) + draw(batch, 1, *size)
+    return _products(columns).view(-1, 9, 1, 1) + torch.eye(3, device="cpu").view(9, 1, 1)
+
+
+@pointwise(_example_products, each(3), 0.5, 0.2)
+def fitted_shift(sums: Tensor, means: Tensor, count: float, limit: float) -> Tensor:
+    """From the inner products of two slopes and an event sum, and their means over ``count``."""
+    xx, xy, x, _, yy, y, _, _, own = sums.split(1, 1)
+    fitted = mean_gradient(torch.cat([xx, xy, yy, x, y], 1), _SUM_DAMPING * (xx + yy) + 1e-4)
+    (u, v), mean = fitted.split(1, 1), means[:, 2:]
+    level = (fitted * means[:, :2]).sum(1, keepdim=True)
+    explained = (u * u * xx + 2 * u * v * xy + v * v * yy - count * level * level).relu()
+    spread = (explained * (own - count * mean * mean).relu() + 1e-12).rsqrt()
+    return -fitted.clamp(-limit, limit) * _credit((u * x + v * y - count * level * mean) * spread)
+
+
+def shift_from_sums(slopes_and_sum: Tensor, scale: int) -> Tensor:
     """The translation ``(B, 2, 1, 1)`` for which ``event_sum = -shift . slopes`` fits best.
 
     It needs no timing, so it holds across stalls and reversals, for up to a few pixels. It is zero
     if the two are not alike.
     """
-    columns, target = _shrink(torch.cat([slopes, event_sum], 1), 2 * scale).split(2, 1)
-    fitted = _regress(columns, target, [0.05, 0.05])[:, :, None, None]
-    agreement = _correlation((columns * fitted).sum(1, keepdim=True), target)
-    limit = _FARTHEST_SHIFT * scale
-    return -fitted.clamp(-limit, limit) * _credit(agreement)
+    coarse = _coarse(slopes_and_sum, 2 * scale)
+    sums, means = _products(coarse).view(-1, 9, 1, 1), coarse.mean((2, 3), keepdim=True)
+    return fitted_shift(sums, means, coarse.shape[2] * coarse.shape[3], _FARTHEST_SHIFT * scale)
+
+
+@pointwise(planes(), planes(), shares())
+def support_products(predicted: Tensor, observed: Tensor, unknown: Tensor) -> Tensor:
+    return torch.cat([predicted * observed, predicted.square(), observed.square() * unknown], 1)
 
 
 def support(predicted: Tensor, observed: Tensor, unknown: Tensor, scale: int) -> Tensor:
@@ -102,17 +150,19 @@ def support(predicted: Tensor, observed: Tensor, unknown: Tensor, scale: int) ->
 
     It is 0 where the belief knows too little to tell.
     """
-    first, second = blur(torch.cat([predicted, observed], 1), scale).split(1, 1)
-    planes = torch.cat([first * second, first * first, second * second * unknown], 1)
-    sums = blur(avg_pool2d(planes, 8 * scale, ceil_mode=True), _SUPPORT_BLUR)
-    both, own, rest = (sums + _SUPPORT_SHARED * sums.mean((2, 3), keepdim=True)).split(1, 1)
-    verdict = ((2 * both - own) / (own + rest + 1e-6)).clamp(-1, 1)
-    return upsample(verdict, 8 * scale)[..., : observed.shape[2], : observed.shape[3]]
+    products = support_products(blur(predicted, scale), blur(observed, scale), unknown)
+    sums = _around(products, 8 * scale, _SUPPORT_BLUR)
+    both, own, rest = sums.add(sums.mean((2, 3), keepdim=True), alpha=_SUPPORT_SHARED).split(1, 1)
+    return _at_pixels(((2 * both - own) / (own + rest + 1e-6)).clamp(-1, 1), 8 * scale, observed)
 
 
-def _nearby(planes: Tensor, scale: int) -> Tensor:
-    """Means over a few pixels around, on a grid of every other sensor pixel."""
-    return blur(avg_pool2d(planes, 2 * scale, ceil_mode=True), _SURPRISE_BLUR)
+@pointwise(planes(), planes(), shares(), each())
+def misfit(predicted: Tensor, observed: Tensor, unknown: Tensor, step: Tensor) -> Tensor:
+    """The squared difference, and how much of it is no surprise."""
+    both = torch.cat([predicted, observed], 1)
+    allowed = (_NOISE * step * both.abs() + _MISFIT * both.square()).sum(1, keepdim=True)
+    allowed = allowed + 2 * unknown * observed.square() + _FLOOR * step * step
+    return torch.cat([(observed - predicted).square(), allowed], 1)
 
 
 def surprise(
@@ -123,29 +173,38 @@ def surprise(
     It is 0 where noise and a small misfit explain the difference, and large where something was
     covered, uncovered or moved unseen. ``step`` is the contrast threshold, ``(B, 1, 1, 1)``.
     """
-    both = blur(torch.cat([predicted, observed], 1), _SURPRISE_FINE * scale)
-    error = both.diff(dim=1).square()
-    allowed = (_NOISE * step * both.abs() + _MISFIT * both.square()).sum(1, keepdim=True)
-    allowed = allowed + 2 * unknown * both[:, 1:].square()
-    error, allowed = _nearby(torch.cat([error, allowed], 1), scale).split(1, 1)
-    excess = (error / (allowed + _FLOOR * step * step) - 1).relu()
-    return upsample(excess, 2 * scale)[..., : observed.shape[2], : observed.shape[3]]
+    first, second = (blur(image, _SURPRISE_FINE * scale) for image in (predicted, observed))
+    sums = _around(misfit(first, second, unknown, step), 2 * scale, _SURPRISE_BLUR)
+    return _at_pixels((sums[:, :1] / sums[:, 1:] - 1).relu(), 2 * scale, observed)
 
 
 def tear(displacement: Tensor, scale: int) -> Tensor:
     """``(B, 1, H, W)``: how far layers slide over each other, so that points hide or appear."""
-    strain = gradient(displacement[:, :1]).abs() + gradient(displacement[:, 1:]).abs()
-    return blur((strain.sum(1, keepdim=True) - _SMOOTH_STRAIN).relu(), _TEAR_BLUR * scale)
+    batch, _, height, width = displacement.shape
+    slopes = centred_gradient(displacement.reshape(-1, 1, height, width))
+    return blur(strain(slopes.view(batch, 4, height, width)), _TEAR_BLUR * scale)
+
+
+@pointwise(planes(4))
+def strain(slopes: Tensor) -> Tensor:
+    return (slopes.abs().sum(1, keepdim=True) - _SMOOTH_STRAIN).relu()
+
+
+@pointwise(planes(2), planes(), planes())
+def shift_products(doubled: Tensor, predicted: Tensor, observed: Tensor) -> Tensor:
+    slopes = doubled / 2
+    return torch.cat([outer(slopes, slopes), slopes * (predicted - observed)], 1)
+
+
+@pointwise(matrices(), each(5))
+def damped_shift(sums: Tensor, means: Tensor) -> Tensor:
+    total = sums + means
+    return mean_gradient(sums, _LOCAL_DAMPING * (total[:, :1] + total[:, 2:3]) + 1e-6)
 
 
 def local_shift(predicted: Tensor, observed: Tensor, scale: int) -> Tensor:
     """``(B, 2, H, W)``: the small displacement by which each region's prediction is still off."""
-    first, second = blur(torch.cat([predicted, observed], 1), scale).split(1, 1)
-    slopes = centred_gradient(first + second) / 2
-    planes = torch.cat([outer(slopes, slopes), slopes * (first - second)], 1)
-    sums = blur(avg_pool2d(planes, 4 * scale, ceil_mode=True), _LOCAL_BLUR)
-    energy = sums[:, :1] + sums[:, 2:3]
-    shift = mean_gradient(
-        sums, _LOCAL_DAMPING * (energy + energy.mean((2, 3), keepdim=True)) + 1e-6
-    )
-    return upsample(shift, 4 * scale)[..., : observed.shape[2], : observed.shape[3]]
+    first, second = blur(predicted, scale), blur(observed, scale)
+    products = shift_products(centred_gradient(first + second), first, second)
+    sums = _around(products, 4 * scale, _LOCAL_BLUR)
+    return _at_pixels(damped_shift(sums, sums.mean((2, 3), keepdim=True)), 4 * scale, observed)

@@ -10,11 +10,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from evinv import kernels
-from evinv._tensors import safe_norm, squared_length
+from evinv._tensors import is_all, safe_norm, squared_length
 from evinv.operators.gradient import centred_gradient
+from evinv.ops._pointwise import each, matrices, planes, pointwise, shares
+from evinv.ops.resampling import resample
 from evinv.solvers import GradientData
-from evinv.video.resampling import resample
 
 # The travel, in sensor pixels, below which a window or a whole belief counts for little.
 _SLOW_WINDOW, _FAINT_BELIEF = 0.5, 0.3
@@ -34,7 +34,8 @@ def outer(first: Tensor, second: Tensor) -> Tensor:
     return torch.cat([first[:, :1] * second, first[:, 1:] * second[:, 1:]], 1)
 
 
-def observe(iwe: Tensor, displacement: Tensor, weight: Tensor, scale: int) -> Tensor:
+@pointwise(planes(), planes(2), shares(), 2.0)
+def observe(iwe: Tensor, displacement: Tensor, weight: Tensor, scale: float) -> Tensor:
     """The belief that one window gives: ``iwe = -displacement . m``."""
     length = safe_norm(displacement, 1e-6)
     heading = displacement * (weight / scale / (length + _SLOW_WINDOW * scale))
@@ -50,10 +51,10 @@ def forget(belief: Tensor, variance: Tensor | float) -> Tensor:
     """
     xx, xy, yy, x, y = belief.split(1, 1)
     first, mixed, second = variance * xx + 1, variance * xy, variance * yy + 1
-    determinant = first * second - mixed * mixed
-    first, mixed, second = first / determinant, mixed / determinant, second / determinant
+    inverse = 1 / (first * second - mixed * mixed)
+    first, mixed, second = first * inverse, mixed * inverse, second * inverse
     rows = [(second, xx, xy), (second, xy, yy), (first, yy, xy), (second, x, y), (first, y, x)]
-    return torch.cat([torch.addcmul(k * own, mixed, other, value=-1) for k, own, other in rows], 1)
+    return torch.cat([k * own - mixed * other for k, own, other in rows], 1)
 
 
 def mean_gradient(belief: Tensor, ridge: Tensor | float) -> Tensor:
@@ -69,37 +70,36 @@ def unknown(information: Tensor, direction: Tensor, ridge: float) -> Tensor:
     return ridge * (response * direction).sum(1, keepdim=True) / (squared_length(direction) + 1e-6)
 
 
-def carry(belief: Tensor, displacement: Tensor, variance: Tensor) -> Tensor:
-    """Move a belief with the scene, turn it with the scene's roll, and :func:`forget` a little.
-
-    Args:
-        displacement: ``(B, 2, H, W)`` in pixels.
-        variance: ``(B, 1, H, W)``.
-    """
-    across, down = displacement[:, 1:].diff(dim=3), displacement[:, :1].diff(dim=2)
-    roll = (across.mean((1, 2, 3)) - down.mean((1, 2, 3))) / 2
-    inputs = (belief, displacement, variance)
-    if kernels.applies(*inputs) and not any(tensor.requires_grad for tensor in inputs):
-        from evinv.kernels.fusion import carry as fused
-
-        return fused(belief, displacement, variance, roll)
+def moved(belief: Tensor, displacement: Tensor) -> Tensor:
+    """A belief that has gone with the scene, by a displacement in pixels, but has not turned."""
     # Bilinear weights keep the information positive. They would blur the evidence step by step.
-    xx, xy, yy = resample(belief[:, :3], displacement).split(1, 1)
-    x, y = resample(belief[:, 3:], displacement, cubic=True).split(1, 1)
-    cos, sin = roll.cos().view(-1, 1, 1, 1), roll.sin().view(-1, 1, 1, 1)
-    turn = sin * (sin * (xx - yy) + 2 * cos * xy)
+    return belief if is_all(displacement, 0) else resample(belief, displacement, 3)
+
+
+def roll(displacement: Tensor) -> Tensor:
+    """``(B, 2, 1, 1)``: the cosine and sine of the angle by which a displacement turns the view."""
+    height, width = displacement.shape[2:]
+    across = displacement[:, 1:, :, :: width - 1].diff(dim=3).mean(2, keepdim=True)
+    down = displacement[:, :1, :: height - 1].diff(dim=2).mean(3, keepdim=True)
+    angle = across / (2 * width - 2) - down / (2 * height - 2)
+    return torch.cat([angle.cos(), angle.sin()], 1)
+
+
+def turned(belief: Tensor, turn: Tensor) -> Tensor:
+    """The belief after a :func:`roll`."""
+    (xx, xy, yy, x, y), (cos, sin) = belief.split(1, 1), turn.split(1, 1)
+    passed = sin * (sin * (xx - yy) + 2 * cos * xy)
     mixed = cos * sin * (xx - yy) + (cos * cos - sin * sin) * xy
-    turned = [xx - turn, mixed, yy + turn, cos * x - sin * y, sin * x + cos * y]
-    return forget(torch.cat(turned, 1), variance)
+    return torch.cat([xx - passed, mixed, yy + passed, cos * x - sin * y, sin * x + cos * y], 1)
 
 
-def add_change(belief: Tensor, change: Tensor) -> Tensor:
-    """The belief about ``l + change``, for a ``(B, 1, H, W)`` change."""
-    along_x, along_y = centred_gradient(change).split(1, 1)
-    evidence = belief[:, 3:] + belief[:, :2] * along_x + belief[:, 1:3] * along_y
+def add_change(belief: Tensor, slopes: Tensor) -> Tensor:
+    """The belief about ``l + change``, from the change's gradient."""
+    evidence = belief[:, 3:] + belief[:, :2] * slopes[:, :1] + belief[:, 1:3] * slopes[:, 1:]
     return torch.cat([belief[:, :3], evidence], 1)
 
 
+@pointwise(matrices())
 def certainty(belief: Tensor) -> Tensor:
     """``(B, 1, H, W)``: the share of the doubt about the gradient that the belief removes."""
     xx, xy, yy = belief[:, :3].split(1, 1)
@@ -107,11 +107,16 @@ def certainty(belief: Tensor) -> Tensor:
     return (1 - _HALF_CERTAIN / 2 * (xx + yy) / (xx * yy - xy * xy)).clamp(0, 1)
 
 
+@pointwise(shares(), each())
+def lack_of_travel(travel: Tensor, typical: Tensor) -> Tensor:
+    return 1 / (1 + (travel / (_SEEN_SHARE * typical).clamp(min=_SEEN)).square().square())
+
+
 def unseen(belief: Tensor) -> Tensor:
     """``(B, 1, H, W)``: 1 where no motion was followed, or far less than elsewhere, else 0."""
     travel = belief[:, :1] + belief[:, 2:3]
     typical = travel.square().sum((2, 3), True) / (travel.sum((2, 3), True) + 1e-6)
-    return 1 / (1 + (travel / (_SEEN_SHARE * typical).clamp(min=_SEEN)).square().square())
+    return lack_of_travel(travel, typical)
 
 
 def at_rest(lacking: Tensor) -> Tensor:
@@ -119,6 +124,7 @@ def at_rest(lacking: Tensor) -> Tensor:
     return ((lacking.mean((1, 2, 3), keepdim=True) - _MOVING) / (_RESTING - _MOVING)).clamp(0, 1)
 
 
+@pointwise(matrices())
 def without_stray_directions(belief: Tensor) -> Tensor:
     """The belief, less what it claims across the motion on the strength of small turns.
 
@@ -140,6 +146,14 @@ def without_stray_directions(belief: Tensor) -> Tensor:
     return belief - torch.cat(parts, 1)
 
 
+@pointwise(matrices(), planes(2), shares(), each())
+def filled_belief(belief: Tensor, slopes: Tensor, lacking: Tensor, resting: Tensor) -> Tensor:
+    # Before a camera at rest, event sums are sound evidence on the moving things as well.
+    fill = _FILL * lacking + _RESTING_FILL * resting
+    made_up = torch.cat([fill, 0 * fill, fill, fill * slopes], 1)
+    return (belief + made_up) * (1 / (belief[:, :1] + belief[:, 2:3] + 2 * fill + _FAINT_BELIEF))
+
+
 def data_term(belief: Tensor, level: Tensor, pull: float, scale: int) -> GradientData:
     """The belief as a cost, with each pixel's total weight levelled off at 1.
 
@@ -147,11 +161,8 @@ def data_term(belief: Tensor, level: Tensor, pull: float, scale: int) -> Gradien
     image is pulled to. So light that no motion accounts for cannot spread into a halo.
     """
     belief = without_stray_directions(belief)
-    travel, lacking = belief[:, :1] + belief[:, 2:3], unseen(belief)
-    # Before a camera at rest, event sums are sound evidence on the moving things as well.
-    fill = _FILL * lacking + _RESTING_FILL * at_rest(lacking)
-    made_up = torch.cat([fill, torch.zeros_like(fill), fill, fill * centred_gradient(level)], 1)
-    levelled = (belief + made_up) / (travel + 2 * fill + _FAINT_BELIEF)
+    lacking = unseen(belief)
+    levelled = filled_belief(belief, centred_gradient(level), lacking, at_rest(lacking))
     # The pull hides the ramps of motion along one axis. Once both were seen, it is not needed.
     sure = certainty(belief)
     one_axis = (2 - 2 * sure.mean((2, 3), keepdim=True)).clamp(max=1)

@@ -34,10 +34,10 @@ def on_own_clock(cut: Cut, model: Reconstructor) -> Events:
 
 def own_time(cut: Cut, model: Reconstructor, time: float) -> float:
     """A true time on that clock, and within the window."""
-    events = on_own_clock(cut, model)
-    if events is cut.context:
+    if not isinstance(model.motion, MotionEstimator):
         return min(max(time, cut.start), cut.end)
-    start = float(events.t[cut.borrowed])
+    first = float(cut.context.t[0])
+    start = first + (cut.end - first) * cut.borrowed / max(len(cut.context) - 1, 1)
     return start + (cut.end - start) * cut.passed(time)
 
 

@@ -13,21 +13,36 @@ import torch
 from torch import Tensor
 
 from evinv.iwe import blur
+from evinv.ops._pointwise import each, planes, pointwise
 
 _MEMORY = 6.0  # Windows.
 _NOISE_BLUR = 1.5  # Sensor pixels over which an event sum is tested against noise.
 _DEVIATIONS = 3.0
 
 
-def advance(level: Tensor, change: Tensor, windows: Tensor) -> Tensor:
-    """The level after a ``change``, which took ``(B, 1, 1, 1)`` windows, forwards or backwards."""
-    weight, evidence = (level * (windows / -_MEMORY).exp()).split(1, 1)
+def kept(windows: Tensor) -> Tensor:
+    """The share of a level that outlasts so many windows."""
+    return (windows / -_MEMORY).exp()
+
+
+def advance(level: Tensor, change: Tensor, windows: Tensor, lasting: Tensor) -> Tensor:
+    """The level after a ``change`` that took some ``windows``. ``lasting`` is :func:`kept`."""
+    weight, evidence = (level * lasting).split(1, 1)
     return torch.cat([weight + windows, evidence + (weight + windows / 2) * change], 1)
 
 
 def brightness(level: Tensor) -> Tensor:
     """``(B, 1, H, W)`` log brightness, relative to each pixel's recent mean."""
     return level[:, 1:] / (level[:, :1] + 1e-3)
+
+
+@pointwise(planes(), each(), each())
+def standing_out(local: Tensor, mean: Tensor, power: Tensor) -> Tensor:
+    """From 0 to 2, so that a thin edge still counts in full once it is blurred."""
+    # The variance of the blurred sum is taken as if all events were independent.
+    limit = _DEVIATIONS**2 * power / (4 * math.pi * _NOISE_BLUR**2) + 1e-6
+    excess = (local - mean).square().square()
+    return 2 * excess / (excess + limit.square())
 
 
 def significance(event_sum: Tensor, power: Tensor, scale: int) -> Tensor:
@@ -37,8 +52,5 @@ def significance(event_sum: Tensor, power: Tensor, scale: int) -> Tensor:
         event_sum: ``(B, 1, H, W)``.
         power: ``(B, 1, 1, 1)``: the squared steps of all events, per sensor pixel.
     """
-    local = blur(event_sum - event_sum.mean((2, 3), keepdim=True), _NOISE_BLUR * scale).square()
-    # The variance of the blurred sum is taken as if all events were independent.
-    limit = _DEVIATIONS**2 * power / (4 * math.pi * _NOISE_BLUR**2) + 1e-6
-    gate = local.square() / (local.square() + limit.square())
-    return (2 * blur(gate, scale)).clamp(max=1)
+    local, mean = blur(event_sum, _NOISE_BLUR * scale), event_sum.mean((2, 3), keepdim=True)
+    return blur(standing_out(local, mean, power), scale).clamp(max=1)

@@ -9,37 +9,27 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from evinv._tensors import can_inspect, full_precision, pixel_grid, safe_norm
+from evinv._tensors import full_precision, is_all, kept_grid
 from evinv.colour import split_colours
 from evinv.iwe import blur, brightness_steps, splat, upsample
+from evinv.operators.gradient import centred_gradient
+from evinv.ops.resampling import resample
 from evinv.solvers import DataTerm
-from evinv.video import sums
+from evinv.video import sums, update
 from evinv.video.alignment import local_shift, register, shift_from_sums, support, surprise, tear
-from evinv.video.belief import (
-    add_change,
-    carry,
-    data_term,
-    mean_gradient,
-    observe,
-    unknown,
-)
-from evinv.video.resampling import resample
+from evinv.video.belief import data_term, moved, observe, roll
 
 if TYPE_CHECKING:
     from evinv.pipelines.image import Reconstructor, Window
 
 __all__ = ["Step", "Tracker"]
 
-# Below the first trust a region goes by event sums, and from the second by its flow alone.
-_DOUBTED, _TRUSTED = 0.2, 0.5
-# Process noise: per sensor pixel of travel, per summed event, and per unit of surprise and of tear.
-_DRIFT, _SUM_DRIFT, _SURPRISE_DRIFT, _TEAR_DRIFT = 0.012, 0.2, 0.1, 1.0
-_PREDICTION_RIDGE = 0.3
+_SURPRISE_DRIFT, _TEAR_DRIFT = 0.1, 1.0  # Process noise per unit of surprise and of tear.
 _BAYER_BLUR = 0.8
-W0, W1 = 0.15, 0.5
 _KEPT = 0.88  # Of the information, for each window, so that a segment can begin anywhere.
 _SUPPORT_ODDS = 2.0  # The logarithm of the odds that a flow gains if the belief bears it out.
-_LONGEST_BRIDGE = 4.0  # Windows for which motion may be taken to go on through a gap.
+# Windows for which motion may be taken to go on through a gap. A shorter wait is no gap.
+_SHORTEST_BRIDGE, _LONGEST_BRIDGE = 0.01, 4.0
 
 
 def _column(values: Tensor, like: Tensor) -> Tensor:
@@ -86,12 +76,12 @@ class Step:
     @property
     def follows(self) -> Tensor:
         """1 where the belief moves with the flow, and 0 where it stays and takes event sums."""
-        return ((self.trust - _DOUBTED) / (_TRUSTED - _DOUBTED)).clamp(0, 1)
+        return update.following(self.trust)
 
     @property
     def weight(self) -> Tensor:
         """How much the flow's equations count in each region."""
-        return ((self.trust - W0) / (W1 - W0)).clamp(0, 1) * self.trust.square()
+        return update.equation_weight(self.trust)
 
 
 class Tracker(nn.Module):
@@ -135,8 +125,8 @@ class Tracker(nn.Module):
             if belief is not None:
                 step = self._linked(replace(step, before=_with_level(belief)), *measured, gap)
             step = replace(step, observed=self._observe(step, *measured))
-            carried = self._transport(step, step.before, 1.0, 0.0, 1.0, step.change)
-            return replace(step, after=_with_gradient(carried, step.observed))
+            after = self._transport(step, step.before, 1.0, 0.0, 1.0, step.change, step.observed)
+            return replace(step, after=after)
 
     def transport(
         self, step: Step, belief: Tensor | None, source: Tensor, target: Tensor
@@ -153,16 +143,16 @@ class Tracker(nn.Module):
         """All that is known at a ``(B,)`` time in the window, given the ``future`` at its end."""
         with full_precision(step.after):
             share, passed = self._share(step, time), self._sum_until(step, time)
-            future = torch.zeros_like(step.after) if future is None else _with_level(future)
-            earlier = self._transport(step, step.before, 1.0, 0.0, share, passed)
-            later = self._transport(step, future, 0.0, 1.0, share, passed - step.change)
-            return _with_gradient(earlier + later, self._observe(step, *self._measure(step, time)))
+            observed = self._observe(step, *self._measure(step, time))
+            earlier = self._transport(step, step.before, 1.0, 0.0, share, passed, observed)
+            future = _blank(step.after) if future is None else _with_level(future)
+            return earlier + self._transport(step, future, 0.0, 1.0, share, passed - step.change)
 
     def look_back(self, step: Step, future: Tensor | None) -> Tensor | None:
         """The belief at the window's start, from its own events and the ``future`` at its end."""
         with full_precision(step.after):
-            future = torch.zeros_like(step.after) if future is None else _with_level(future)
-            known = _with_gradient(future, step.observed)
+            known = _with_level(step.observed)
+            known = known if future is None else known + _with_level(future)
             return self._transport(step, known, -1.0, 1.0, 0.0, -step.change)
 
     def data_term(self, belief: Tensor) -> DataTerm:
@@ -182,7 +172,7 @@ class Tracker(nn.Module):
         steps = brightness_steps(window.events, threshold)
         pixels = window.events.size[0] * window.events.size[1] / model.channels
         power = self._each(_column(steps.square().sum(1), flow)) / pixels
-        nothing = total.new_zeros(()).expand(len(total), 7, *total.shape[2:])
+        nothing = _blank(total)
         none = nothing[: len(flow)]
         return Step(
             window,
@@ -204,35 +194,40 @@ class Tracker(nn.Module):
     def _linked(self, step: Step, iwe: Tensor, displacement: Tensor, gap: Tensor | None) -> Step:
         """Hold what the belief foretells against the window, to align it and to doubt it."""
         scale, seen = self.reconstructor.scale, self._grey(iwe)
-        slopes = self._grey(mean_gradient(step.before[:, :5], _PREDICTION_RIDGE))
+        slopes = self._grey(update.known_slopes(step.before[:, :5]))
         displacement, travel = self._grey(displacement), self._travel(step, 0.0, 1.0)
         size = _column(step.threshold.mean(1), seen)
 
-        def foretell(correction: Tensor) -> Tensor:
-            moved = resample(slopes, travel + correction, cubic=True)
-            return -(moved * displacement).sum(1, keepdim=True)
+        def foretell(way: Tensor) -> Tensor:
+            return update.expected_change(resample(slopes, way, 0), displacement)
 
-        correction, agreement = step.correction, step.agreement
-        predicted = foretell(correction)
+        way, agreement, predicted = travel, step.agreement, foretell(travel)
         if gap is not None:
             start, end = step.window.events.window()
-            windows = (gap / (end - start).clamp(min=1e-9)).clamp(max=_LONGEST_BRIDGE)
-            onward = travel * _column(windows, seen)
-            other = foretell(onward)
-            moved_on = ((other - predicted) * seen).sum((2, 3), keepdim=True) > 0
-            correction, predicted = onward * moved_on, torch.where(moved_on, other, predicted)
+            windows = _column(gap / (end - start).clamp(min=1e-9), seen).clamp(max=_LONGEST_BRIDGE)
+            windows = windows * (windows > _SHORTEST_BRIDGE)
+            if not is_all(windows, 0):
+                other = foretell(travel * (1 + windows))
+                moved_on = ((other - predicted) * seen).sum((2, 3), keepdim=True) > 0
+                way = travel * (1 + windows * moved_on)
+                predicted = torch.where(moved_on, other, predicted)
         if self.align:
-            shift, agreement = register(predicted * step.follows, seen * step.follows, scale)
-            correction = correction + shift
-            correction = correction + local_shift(foretell(correction), seen, scale)
-            predicted = foretell(correction)
-        matrix = self._grey(resample(step.before[:, :3], self._each(travel + correction)))
-        lacking = unknown(matrix, displacement, _PREDICTION_RIDGE)
+            follows = step.follows
+            shift, agreement = register(predicted * follows, seen * follows, scale)
+            way = way + shift
+            way = way + local_shift(foretell(way), seen, scale)
+            predicted = foretell(way)
+        matrix = self._grey(resample(step.before[:, :3], self._each(way), 3))
+        lacking = update.unknown_slope(matrix, displacement)
         odds = (_SUPPORT_ODDS * support(predicted, seen, lacking, scale)).exp()
-        step = replace(step, trust=step.trust * odds / (1 + step.trust * (odds - 1)))
         doubt = _SURPRISE_DRIFT * surprise(predicted, seen, lacking, size, scale)
-        doubt = doubt + _TEAR_DRIFT * tear(travel, scale)
-        return replace(step, correction=correction, surprise=doubt, agreement=agreement)
+        return replace(
+            step,
+            trust=update.revised_trust(step.trust, odds),
+            correction=way - travel,
+            surprise=doubt.add(tear(travel, scale), alpha=_TEAR_DRIFT),
+            agreement=agreement,
+        )
 
     def _transport(
         self,
@@ -242,22 +237,23 @@ class Tracker(nn.Module):
         start: Tensor | float,
         stop: Tensor | float,
         change: Tensor,
+        added: Tensor | None = None,
     ) -> Tensor:
         """From one share of the window to another, over events that sum to ``change``.
 
         ``link`` is 1 on the way in from the window before, -1 on the way back to it, else 0.
         """
         gradient, follows = belief[:, :5], self._each(step.follows)
-        if _is_all(follows, 0):
-            gradient = self._summed(step, gradient, change)
-        elif _is_all(follows, 1):
-            gradient = self._moved(step, gradient, link, start, stop)
-        else:
-            moved = self._moved(step, gradient, link, start, stop)
-            gradient = torch.lerp(self._summed(step, gradient, change), moved, follows)
-        length = self._each((step.length * (stop - start)).abs())
-        level = sums.advance(belief[:, 5:], step.gate * change, length)
-        return torch.cat([gradient * _KEPT**length, level], 1)
+        nothing = belief.new_zeros(1, 5, 1, 1)
+        summed = followed = nothing
+        if not _is_blank(belief):
+            summed = nothing if is_all(follows, 1) else self._summed(step, gradient, change)
+            if not is_all(follows, 0):
+                followed = self._moved(step, gradient, link, start, stop)
+        windows = self._each((step.length * (stop - start)).abs())
+        ageing = torch.cat([windows, _KEPT**windows, sums.kept(windows)], 1)
+        level, added = belief[:, 5:], nothing if added is None else added
+        return update.carried(summed, followed, follows, level, step.gate * change, ageing, added)
 
     def _moved(
         self,
@@ -267,29 +263,33 @@ class Tracker(nn.Module):
         start: Tensor | float,
         stop: Tensor | float,
     ) -> Tensor:
-        travel, drift = self._travel(step, start, stop), _DRIFT / self.reconstructor.scale
-        variance = safe_norm(travel, 1e-6) * drift + (step.surprise * link).abs()
-        return carry(gradient, self._each(travel + step.correction * link), self._each(variance))
+        travel = self._travel(step, start, stop)
+        link = link if isinstance(link, Tensor) else torch.full_like(step.length, link)
+        way = self._each(torch.addcmul(travel, step.correction, link))
+        noise = (self._each(values) for values in (travel, step.surprise, link))
+        return update.after_flow(moved(gradient, way), roll(way), *noise, self.reconstructor.scale)
 
     def _summed(self, step: Step, gradient: Tensor, change: Tensor) -> Tensor:
         """A belief after a change: shifted as far as that explains it, plus the rest."""
-        scale, slopes = self.reconstructor.scale, mean_gradient(gradient, _PREDICTION_RIDGE)
-        shift = self._each(shift_from_sums(self._grey(slopes), self._grey(change), scale))
-        halfway = resample(slopes, shift.expand_as(slopes) / 2)
-        rest = change + (halfway * shift).sum(1, keepdim=True)
+        scale, slopes, rest = self.reconstructor.scale, update.known_slopes(gradient), change
+        shift = self._each(shift_from_sums(self._grey(torch.cat([slopes, change], 1)), scale))
+        if not is_all(shift, 0):
+            rest = change - update.expected_change(resample(slopes, shift / 2, 2), shift)
         rest = rest * sums.significance(rest, step.power, scale)
-        counted = rest.abs() / self._each(_column(step.threshold.mean(1), change))
-        variance = _SUM_DRIFT * blur(counted, scale) + safe_norm(shift, 1e-6) * (_DRIFT / scale)
-        return add_change(carry(gradient, shift.expand_as(slopes), variance), rest)
+        threshold = self._each(_column(step.threshold.mean(1), change))
+        size, slopes = blur(rest.abs(), scale), centred_gradient(rest)
+        return update.after_sums(moved(gradient, shift), shift, size, threshold, slopes, scale)
 
     def _travel(self, step: Step, start: Tensor | float, stop: Tensor | float) -> Tensor:
         """The displacement between two shares of the window, in pixels of the output."""
         window, scale = step.window, self.reconstructor.scale
         first, last = window.events.window()
-        duration, flow = _column(last - first, window.flow), window.flow
-        if window.acceleration is not None:
-            flow = flow + window.acceleration * (duration * ((start + stop) / 2 - 1))
-        return upsample(flow * (duration * (stop - start) * scale), scale)
+        duration = _column(last - first, window.flow)
+        seconds = duration * ((stop - start) * scale)
+        if window.acceleration is None:
+            return upsample(window.flow * seconds, scale)
+        later = duration * ((start + stop) / 2 - 1)
+        return upsample(update.travelled(window.flow, window.acceleration, seconds, later), scale)
 
     def _measure(self, step: Step, time: Tensor) -> tuple[Tensor, Tensor]:
         """The IWE at a time, and the displacement over which each of its pixels was watched."""
@@ -298,7 +298,9 @@ class Tracker(nn.Module):
         if step.extent is None:
             return measured.iwe, measured.displacement
         travel, share = self._travel(step, 0.0, 1.0), self._share(step, time)
-        seen = _share_on_sensor(travel, share, step.extent * model.scale)
+        (height, width), extent = travel.shape[2:], step.extent[:, :, None, None] * model.scale
+        places = kept_grid(travel, height, width)
+        seen = update.share_on_sensor(travel, share, places, extent, height, width)
         return measured.iwe, measured.displacement * self._each(seen)
 
     def _observe(self, step: Step, iwe: Tensor, displacement: Tensor) -> Tensor:
@@ -331,28 +333,15 @@ class Tracker(nn.Module):
         return values if channels == 1 else values.unflatten(0, (-1, channels)).mean(1)
 
 
-def _is_all(mask: Tensor, value: float) -> bool:
-    """Whether one side of a blend can be skipped. A device is not asked: that would wait."""
-    return can_inspect(mask) and not mask.requires_grad and bool((mask == value).all())
+def _blank(like: Tensor) -> Tensor:
+    """A belief that knows nothing, and takes no memory."""
+    return like.new_zeros(()).expand(len(like), 7, *like.shape[2:])
+
+
+def _is_blank(belief: Tensor) -> bool:
+    return not any(belief.stride()[1:]) and is_all(belief[:, 0, 0, 0], 0)
 
 
 def _with_level(belief: Tensor) -> Tensor:
     """A belief of five planes, such as ``Step.observed``, knows nothing of the level."""
     return belief if belief.shape[1] == 7 else pad(belief, (0, 0, 0, 0, 0, 2))
-
-
-def _with_gradient(belief: Tensor, observed: Tensor) -> Tensor:
-    return torch.cat([belief[:, :5] + observed, belief[:, 5:]], 1)
-
-
-def _share_on_sensor(travel: Tensor, share: Tensor, extent: Tensor) -> Tensor:
-    """Of the time that each point spends on the canvas, how much it spends on the sensor."""
-    grid = pixel_grid((travel.shape[2], travel.shape[3]), travel)
-    canvas = grid[..., -1:, -1:] + 1
-
-    def within(edge: Tensor) -> Tensor:
-        # Shares of the window for which the point is short of the far edge, on each axis.
-        room = (edge - 0.5 - grid) / travel.abs().clamp(min=1e-3)
-        return (room + torch.where(travel > 0, share, 1 - share)).clamp(0, 1).prod(1, keepdim=True)
-
-    return within(extent[:, :, None, None]) / within(canvas).clamp(min=1e-3)

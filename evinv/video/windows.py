@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +20,8 @@ _CHANGED = 0.5  # The share of their pattern by which they then differ.
 _SIGNIFICANT = 6.0  # Deviations of noise.
 _FEWEST_EVENTS, _RUNGS_PER_OCTAVE = 128, 3
 _MOST_PER_PIXEL = 2
-_FIRST_READ = 1 << 16
+_LEAST_PER_PIXEL = 0.0
+_FIRST_READ, _INDEXED_AT_ONCE = 1 << 16, 1 << 13
 # Faster change is a sensor reading out its rows, and not the scene. A window lasts for a share of
 # the one before it at least, within these bounds.
 _SHORTEST_SECONDS, _SHORTEST_SHARE = (0.003, 0.012), 0.3
@@ -42,71 +45,93 @@ class _Cells:
 
     def __init__(self, events: Events, side: int) -> None:
         self._x, self._y, self._p = (v.detach().numpy() for v in (events.x, events.y, events.p))
-        self._size, self._side = events.size, side
-        self._blocks = [-(-length // (4 * side)) for length in events.size]
+        self._by_row, self._by_column, self._blocks = _layout(events.size, side)
+        self._index = np.empty(0, np.intp)
 
-    def sums(self, first: int, stop: int) -> np.ndarray:
-        """``(2, 16, blocks)``: the signed sums in each cell of each block of 4x4 cells."""
-        row, column = (
-            (values[first:stop] + 0.5).astype(np.int32).clip(0, length - 1)
-            for values, length in zip((self._y, self._x), self._size, strict=True)
-        )
-        down, across, blocks = row // self._side, column // self._side, math.prod(self._blocks)
-        plane = (row & 1) << 4 | (down & 3) << 2 | across & 3
-        index = plane * blocks + (down >> 2) * self._blocks[1] + (across >> 2)
-        counted = np.bincount(index, self._p[first:stop], 32 * blocks)
-        return counted.astype(np.float32).reshape(2, 16, blocks)
+    def sums(self, edges: Sequence[int]) -> np.ndarray:
+        """``(parts, 2, 16, blocks)``: the signed sums between ascending ``edges``, in each cell of
+        each block of 4x4 cells."""
+        if edges[-1] > len(self._index):
+            new = slice(len(self._index), max(edges[-1], len(self._index) + _INDEXED_AT_ONCE))
+            index = self._by_row.take((self._y[new] + 0.5).astype(np.intp), mode="clip")
+            index += self._by_column.take((self._x[new] + 0.5).astype(np.intp), mode="clip")
+            self._index = np.concatenate([self._index, index])
+        sums = np.empty((len(edges) - 1, 32 * self._blocks), np.float32)
+        for part, (first, stop) in enumerate(itertools.pairwise(edges)):
+            sums[part] = np.bincount(self._index[first:stop], self._p[first:stop], sums.shape[1])
+        return sums.reshape(-1, 2, 16, self._blocks)
+
+
+@functools.lru_cache(maxsize=16)
+def _layout(size: tuple[int, int], side: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """What its row and its column add to a pixel's place in the sums, and the number of blocks."""
+    rows, columns = (-(-length // (4 * side)) for length in size)
+    row, blocks = np.arange(size[0]), rows * columns
+    down, across = row // side, np.arange(size[1]) // side
+    by_row = (row % 2 * 16 + down % 4 * 4) * blocks + down // 4 * columns
+    return by_row, across % 4 * blocks + across // 4, blocks
 
 
 def _pattern(sums: np.ndarray) -> np.ndarray:
-    """``(2, cells)``, without each block's mean. The root keeps one strong edge from ruling."""
+    """``(parts, 2, cells)``, less each block's mean. The root keeps a strong edge from ruling."""
     heights = np.copysign(np.sqrt(np.abs(sums)), sums)
-    return (heights - heights.mean(1, keepdims=True)).reshape(2, -1)
+    heights -= heights.sum(2, keepdims=True) / np.float32(16)
+    return heights.reshape(len(sums), 2, -1)
 
 
-def _until_changed(cells: _Cells, times: np.ndarray, most: int, shortest: float) -> int | None:
+def _until_changed(
+    cells: _Cells, times: np.ndarray, least: int, most: int, shortest: float
+) -> int | None:
     """The fewest events whose early half no longer looks like the late half, or None for more.
 
     Neither contrast nor the share of the sensor that is active matters to it.
     """
-    totals, done = [cells.sums(0, 0)], 0
-    for rung in itertools.count():
-        count = min(round(_FEWEST_EVENTS * 2 ** (rung / _RUNGS_PER_OCTAVE)), most)
-        if count > len(times):
+    for rung in itertools.count(_RUNGS_PER_OCTAVE):
+        half, count = (
+            round(_FEWEST_EVENTS * 2 ** (step / _RUNGS_PER_OCTAVE))
+            for step in (rung - _RUNGS_PER_OCTAVE, rung)
+        )
+        if min(count, most) > len(times):
             break
-        if count == most:
-            return count
-        totals, done = [*totals[-_RUNGS_PER_OCTAVE:], totals[-1] + cells.sums(done, count)], count
-        if rung >= _RUNGS_PER_OCTAVE and times[count - 1] - times[0] >= shortest:
-            early, late = _pattern(totals[0]), _pattern(totals[-1] - totals[0])
+        if count >= most:
+            return most
+        if count >= least and times[count - 1] - times[0] >= shortest:
+            early, late = _pattern(cells.sums((0, half, count)))
             even, odd = early - late
-            pattern = early[0] @ early[1] + late[0] @ late[1]
+            pattern, change = early[0] @ early[1] + late[0] @ late[1], even @ odd
+            if change <= _CHANGED * pattern:
+                continue
             # Two bounds on the noise. The second holds no signal, which a small object needs.
             noise = min(np.linalg.norm(even * odd), np.linalg.norm((even - odd) ** 2) / 12**0.5)
-            if even @ odd > max(_CHANGED * pattern, _SIGNIFICANT * noise):
+            if change > _SIGNIFICANT * noise:
                 return count
     return None
+
+
+def _lengths(rows: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
 
 
 def _find_gap(times: np.ndarray) -> int | None:
     """The number of events before a stretch that has none, in which anything may have happened."""
     intervals = np.diff(times)
-    second, longest = np.partition(intervals, -2)[-2:]
-    if longest > max(_GAP_SHARE * (times[-1] - times[0]), _GAP_RATIO * second) and second > 0:
-        return int(intervals.argmax()) + 1
-    return None
+    place = int(intervals.argmax())
+    longest, intervals[place] = intervals[place], 0
+    is_long = longest > _GAP_SHARE * (times[-1] - times[0])
+    return place + 1 if is_long and 0 < _GAP_RATIO * intervals.max() < longest else None
 
 
 def _find_break(cells: _Cells, times: np.ndarray, shortest: float) -> int | None:
     """The number of events before a turn, a stall or a burst: where parts in a row are unlike."""
     edges = np.linspace(0, len(times), _PARTS + 1).astype(int)
-    even, odd = np.stack([_pattern(cells.sums(*pair)) for pair in itertools.pairwise(edges)], 1)
-    own = (even * odd).sum(1)
-    if (own <= _CLEAR * np.linalg.norm(even * odd, axis=1)).all():
+    even, odd = _pattern(cells.sums(edges.tolist())).swapaxes(0, 1)
+    products = even * odd
+    own = products.sum(1)
+    if (own <= _CLEAR * _lengths(products)).all():
         return None
     across = (even[1:] * odd[:-1] + even[:-1] * odd[1:]) / 2
     before, after = np.maximum.accumulate(own)[:-1], np.maximum.accumulate(own[::-1])[-2::-1]
-    margin = across.sum(1) + np.linalg.norm(across, axis=1) - _BROKEN * np.minimum(before, after)
+    margin = across.sum(1) + _lengths(across) - _BROKEN * np.minimum(before, after)
     margin[times[edges[1:-1]] - times[0] < shortest] = 0
     return int(edges[margin.argmin() + 1]) if margin.min() < 0 else None
 
@@ -128,6 +153,9 @@ class WindowRule:
             raise InputError("give a window in events or in seconds, not both")
         if not all(size is None or 0 < size < math.inf for size in (self.count, self.seconds)):
             raise InputError("a window's length must be positive")
+
+    def _least(self, size: tuple[int, int]) -> int:
+        return round(_LEAST_PER_PIXEL * math.prod(size)) if self.stretch > 1 else 0
 
     def _limit(self, size: tuple[int, int]) -> int:
         return max(round(_MOST_PER_PIXEL * math.prod(size)), 4 * _FEWEST_EVENTS)
@@ -151,9 +179,8 @@ class WindowRule:
             events = recording.read_count(first, first + count)
             if back:
                 events = events.replace(t=-events.t).select(torch.arange(len(events)).flip(0))
-            found = _until_changed(
-                _Cells(events, _CELL * self.stretch), events.t.numpy(), most, _SHORTEST_SECONDS[0]
-            )
+            cells, least = _Cells(events, _CELL * self.stretch), self._least(recording.size)
+            found = _until_changed(cells, events.t.numpy(), least, most, _SHORTEST_SECONDS[0])
             if found is not None or count == most:
                 return found or most
             count *= 4
@@ -174,7 +201,8 @@ class WindowRule:
             return (self.count, 1.0) if self.count <= len(times) else None
         cells = _Cells(events, _CELL * self.stretch)
         shortest = float(np.clip(_SHORTEST_SHARE * previous, *_SHORTEST_SECONDS))
-        if (changed := _until_changed(cells, times, self._limit(events.size), shortest)) is None:
+        bounds = self._least(events.size), self._limit(events.size)
+        if (changed := _until_changed(cells, times, *bounds, shortest)) is None:
             return None
         times = times[:changed]
         count = _find_gap(times) or _find_break(cells, times, shortest) or changed

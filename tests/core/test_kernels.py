@@ -9,15 +9,17 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from image_checks import relative_error
 
 from evinv import Events, EvinvWarning, iwe, kernels
 from evinv._tensors import as_tuple
 from evinv.ops import _trust, operators, smoothing
-from evinv.video.belief import carry, outer
+from evinv.ops._pointwise import Pointwise
 
 OPERATORS = {operator.name: operator for operator in operators()}
-WITH_GRADIENTS = [name for name in OPERATORS if not name.startswith("cg_")]
+# The pointwise operators share all but their definitions, so two of them stand for the rest.
+DISTINCT = [name for name, operator in OPERATORS.items() if not isinstance(operator, Pointwise)]
+DISTINCT += ["after_flow", "tile_verdicts"]
+WITH_GRADIENTS = [name for name in DISTINCT if OPERATORS[name].differentiable]
 CPU = torch.device("cpu")
 TRITON_DEVICE = torch.device("cuda") if torch.cuda.is_available() else CPU
 
@@ -104,7 +106,7 @@ def test_a_lone_gradient_equals_autograd(name, index):
     assert_like_reference(lambda v: OPERATORS[name](*before, v, *after), own)
 
 
-@pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.parametrize("name", DISTINCT)
 @pytest.mark.parametrize(
     "checks",
     [
@@ -148,7 +150,7 @@ def test_wild_coordinates_stay_off_the_grid(choice, trusting):
 
 @needs_triton
 @pytest.mark.skipif(TRITON_DEVICE != CPU or sys.platform != "linux", reason="needs the interpreter")
-@pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.parametrize("name", DISTINCT)
 def test_offsets_beyond_two_to_the_31(name, monkeypatch):
     """Only the last sample of a huge batch is run, in memory that is otherwise never touched."""
     from triton.runtime import interpreter
@@ -167,15 +169,21 @@ def test_offsets_beyond_two_to_the_31(name, monkeypatch):
 
     launch, builder = interpreter.GridExecutor.__call__, interpreter.interpreter_builder
 
-    def launch_last(self, *arguments):
+    def launch_last(self, *arguments, **options):
         self.grid, skipped = (self.grid[0] // batch,), self.grid[0] // batch * (batch - 1)
         monkeypatch.setattr(
             builder, "set_grid_idx", lambda x, *yz: setattr(builder, "grid_idx", (x + skipped, *yz))
         )
-        launch(self, *arguments)
+        launch(self, *arguments, **options)
 
     def on_last(function):
         return lambda tensor, *others, **named: huge(function(tensor[-1:], *others, **named))
+
+    def new_empty(like, _, *shape, empty=torch.Tensor.new_empty, **named):
+        return huge(empty(like, 1, *shape, **named).fill_(0))
+
+    def sum_last(tensor, dims, out):
+        out[-1:] = tensor[-1:].sum(dims)
 
     *_, arguments = _trust.examples(operator, (1, 16, 16))
     expected = as_tuple(operator.reference(*arguments))
@@ -185,9 +193,12 @@ def test_offsets_beyond_two_to_the_31(name, monkeypatch):
     monkeypatch.setattr(interpreter.GridExecutor, "_restore_args_dev", lambda *_: None)
     with monkeypatch.context() as patch:
         patch.setattr(torch.Tensor, "zero_", lambda tensor: tensor)
+        patch.setattr(torch.Tensor, "new_empty", new_empty)
+        patch.setattr(torch, "sum", sum_last)
         for owner, call in ((torch, "empty_like"), (torch.fft, "rfft2"), (torch.fft, "irfft2")):
             patch.setattr(owner, call, on_last(getattr(owner, call)))
-        operator.run("triton", *(huge(v) if isinstance(v, torch.Tensor) else v for v in arguments))
+        given = [huge(v) if isinstance(v, torch.Tensor) else v for v in arguments]
+        outputs = as_tuple(operator.run("triton", *given))
     torch.testing.assert_close(tuple(v[-1:] for v in outputs), expected, atol=1e-4, rtol=1e-4)
 
 
@@ -240,20 +251,27 @@ def test_missing_triton_warns_and_is_not_remembered(first_use, monkeypatch):
         assert first_use(right) == 4
 
 
-def test_kernels_serve_real_float32_tensors_only():
-    assert kernels.applies(torch.zeros(1))
-    assert not kernels.applies(torch.zeros(1).double())
-    assert not kernels.applies(torch.zeros(1, device="meta"))
-    with kernels.disabled():
-        assert not kernels.applies(torch.zeros(1))
+@pytest.mark.parametrize("choice", ["", "triton"], indirect=True)
+def test_pointwise_kernels_take_views_and_broadcast(choice, trusting):
+    device, operator = TRITON_DEVICE if choice else CPU, OPERATORS["observe"]
+    iwe = torch.randn(3, 4, 5, 7, device=device)[::2, 2:3]
+    displacement = torch.randn(1, 2, 7, 5, device=device).mT
+    for weight in (iwe.new_full((2, 1, 1, 1), 0.5), iwe.new_ones(()).expand(2, 1, 5, 7)):
+        with kernels.choose(choice):
+            found = operator(iwe, displacement, weight, 2)
+            with pytest.raises(RuntimeError, match="observe"):
+                operator(iwe, displacement[..., 1:], weight, 2)
+        expected = operator.reference(iwe, displacement.expand(2, -1, -1, -1), weight, 2)
+        torch.testing.assert_close(found, expected)
 
 
-@given(sizes)
-def test_carry(size):
-    batch, height, width = size
-    heading, evidence, displacement = torch.randn(3, batch, 2, height, width)
-    belief = torch.cat([outer(heading, heading), evidence], 1)
-    inputs = (belief, 3 * displacement, torch.rand(batch, 1, height, width))
-    with kernels.disabled():
-        plain = carry(*inputs)
-    assert plain.abs().max() < 1e-6 or relative_error(carry(*inputs), plain) < 2e-3
+@pytest.mark.parametrize("choice", ["", "triton"], indirect=True)
+def test_a_wild_displacement_reads_nothing(choice, trusting):
+    device = TRITON_DEVICE if choice else CPU
+    wild = torch.tensor([math.nan, math.inf, -math.inf, 1e30, -9.0, 0.0], device=device)
+    displacement = torch.stack([wild, wild.roll(1)]).view(2, 1, 1, 6) * torch.ones_like(
+        wild[:2, None, None]
+    )
+    with kernels.choose(choice):
+        found = OPERATORS["resample"](torch.ones_like(displacement), displacement, 1)
+    assert found[:, :, 0].tolist() == [[[0, 0, 0, 0, 0, 1]] * 2, [[1, 0, 0, 0, 0, 0]] * 2]

@@ -18,7 +18,7 @@ from evinv import Events, kernels
 from evinv.errors import InputError
 from evinv.motion import MotionEstimator, estimate_motion
 from evinv.motion.packet import make_packet
-from evinv.motion.tiles import TileGrid, tile_sums, weigh
+from evinv.motion.tiles import TileGrid, measure, tile_sums
 from evinv.simulate import Layer, Scene, Trajectory, dead_leaves, example, simulate
 
 
@@ -199,7 +199,7 @@ def test_fused_kernels_equal_plain_torch(cell, time_varying):
     def stages():
         packet = make_packet(events, time_varying)
         sums = tile_sums(packet, grid, nodes, cell)
-        return packet.weight, sums, weigh(sums, cell).curvature
+        return packet.weight, sums, measure(packet, grid, nodes, cell)
 
     with kernels.disabled():
         expected = stages()

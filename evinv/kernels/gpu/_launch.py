@@ -25,10 +25,10 @@ def blocks(length: int) -> int:
     return -(-length // BLOCK.value)
 
 
-def launch(function: Any, programs: int, first: Tensor, *arguments: Any) -> None:
+def launch(function: Any, programs: int, first: Tensor, *arguments: Any, warps: int = 4) -> None:
     """Run on the first argument's device. The grid has one axis: the others end at 65,535."""
     with torch.cuda.device(first.device if first.is_cuda else -1):
-        function[(programs,)](first, *arguments)
+        function[(programs,)](first, *arguments, num_warps=warps)
 
 
 def launch_pixels(function: Any, image: Tensor, *arguments: Any) -> None:

@@ -3,22 +3,38 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from evinv._tensors import pixel_grid, wants_gradient
+from evinv.ops._operator import like_first, operator
 
 
-def resample(field: Tensor, displacement: Tensor, cubic: bool = False) -> Tensor:
-    """``field(x - displacement(x))``, and zero where that lies outside."""
+def _examples(
+    draw: Callable[..., Tensor], batch: int, height: int, width: int
+) -> Iterator[tuple[Any, ...]]:
+    yield draw(batch, 2, height, width), draw(batch, 2, 1, 1), 0
+    yield draw(batch, 3, height, width), 3 * draw(batch, 2, height, width), 2
+
+
+@operator(like_first, _examples)
+def resample(field: Tensor, displacement: Tensor, linear: int) -> Tensor:
+    """``field(x - displacement(x))``, and zero where that lies outside.
+
+    The displacement is ``(B, 2, H, W)`` or ``(B, 2, 1, 1)``. The first ``linear`` channels are read
+    bilinearly, and the others bicubically.
+    """
     height, width = field.shape[2:]
     x, y = (pixel_grid((height, width), field) - displacement).unbind(1)
+    parts = [(v, cubic) for cubic, v in enumerate(field.tensor_split([linear], 1)) if v.shape[1]]
     if torch.are_deterministic_algorithms_enabled() and wants_gradient(field, displacement):
-        return _gathered(field, x, y, cubic)
-    grid = torch.stack([x * (2 / max(width - 1, 1)), y * (2 / max(height - 1, 1))], -1) - 1
+        return torch.cat([_gathered(part, x, y, bool(cubic)) for part, cubic in parts], 1)
+    grid = torch.stack([(2 * x + 1) / width, (2 * y + 1) / height], -1) - 1
     # grid_sample would pick cuDNN's kernel, which fake tensors cannot run.
-    return torch.grid_sampler_2d(field, grid, 2 if cubic else 0, 0, align_corners=True)
+    return torch.cat([torch.grid_sampler_2d(v, grid, 2 * cubic, 0, False) for v, cubic in parts], 1)
 
 
 def _gathered(field: Tensor, x: Tensor, y: Tensor, cubic: bool) -> Tensor:

@@ -1,0 +1,154 @@
+"""Short vectors of float32 for Numba kernels, which LLVM maps on to any CPU's vector registers.
+
+Numba vectorises simple loops only, and never a scatter or a sum that is kept across a loop. Lanes
+add, subtract and multiply, among themselves and with a float32. ``lanes[k]`` reads one.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic as numba_intrinsic
+from numba.extending import lower_builtin, models, register_model
+
+intrinsic: Any = numba_intrinsic  # Callers do not pass the first argument.
+_FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
+
+
+class Lanes(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width, self.vector = width, ir.VectorType(_FLOAT, width)
+        super().__init__(name=f"evinv_lanes{width}")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, kind.vector)
+
+
+def _picked(builder: Any, vector: Any, order: list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(_INDEX, len(order)), order)
+    return builder.shuffle_vector(vector, vector, mask)
+
+
+def _filled(builder: Any, value: Any, width: int) -> Any:
+    first = builder.insert_element(ir.Constant(Lanes(1).vector, None), value, _INDEX(0))
+    return _picked(builder, first, [0] * width)
+
+
+def _arithmetic(instruction: str, *spellings: Callable[..., Any]) -> None:
+    class Typing(AbstractTemplate):
+        def generic(self, given: Any, named: Any) -> Any:
+            kinds = set(given) - {types.float32}
+            kind = kinds.pop() if len(kinds) == 1 else None
+            return kind(*given) if isinstance(kind, Lanes) else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        width = signature.return_type.width
+        values = [_filled(builder, v, width) if v.type == _FLOAT else v for v in values]
+        return getattr(builder, instruction)(*values, flags=("contract",))
+
+    for spelling in spellings:
+        infer_global(spelling)(Typing)
+        for pair in ((Lanes, Lanes), (Lanes, types.float32), (types.float32, Lanes)):
+            lower_builtin(spelling, *pair)(lower)
+
+
+_arithmetic("fadd", operator.add, operator.iadd)
+_arithmetic("fsub", operator.sub, operator.isub)
+_arithmetic("fmul", operator.mul, operator.imul)
+
+
+@infer_global(operator.getitem)
+class _Item(AbstractTemplate):
+    def generic(self, given: Any, named: Any) -> Any:
+        return types.float32(given[0], types.intp) if isinstance(given[0], Lanes) else None
+
+
+@lower_builtin(operator.getitem, Lanes, types.intp)
+def _item(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.extract_element(*values)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, kind: Lanes) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    return builder.bitcast(builder.gep(data, [values[1]]), kind.vector.as_pointer())
+
+
+def _loader(width: int) -> Any:
+    def load(typing: Any, array: Any, index: Any) -> Any:
+        """The elements from an index on, which counts through a contiguous array as if flat."""
+
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            address = _address(context, builder, signature, values, Lanes(width))
+            return builder.load(address, align=4)
+
+        return Lanes(width)(array, types.intp), lower
+
+    return intrinsic(load)
+
+
+def _filler(width: int) -> Any:
+    def fill(typing: Any, value: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return _filled(builder, values[0], width)
+
+        return Lanes(width)(types.float32), lower
+
+    return intrinsic(fill)
+
+
+def _shuffler(*pattern: int) -> Any:
+    def shuffle(typing: Any, kind: Any) -> Any:
+        order = [k - k % 4 + pattern[k % 4] for k in range(kind.width)]
+        return kind(kind), lambda _, builder, __, values: _picked(builder, values[0], order)
+
+    return intrinsic(shuffle)
+
+
+load4, load16, fill4, fill16 = _loader(4), _loader(16), _filler(4), _filler(16)
+# These act within each group of four lanes.
+first_of_four, swap_pairs = _shuffler(0, 0, 0, 0), _shuffler(1, 0, 3, 2)
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, kind: Any) -> Any:
+    """The reverse of a load."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, signature, values, kind), align=4)
+
+    return types.void(array, types.intp, kind), lower
+
+
+@intrinsic
+def four(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Four numbers as lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = ir.Constant(Lanes(4).vector, None)
+        for index, value in enumerate(values):
+            vector = builder.insert_element(vector, value, _INDEX(index))
+        return vector
+
+    return Lanes(4)(*[types.float32] * 4), lower
+
+
+@intrinsic
+def total(typing: Any, kind: Any) -> Any:
+    """The sum of all lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = values[0]
+        while half := vector.type.count // 2:
+            halves = (list(range(first, first + half)) for first in (0, half))
+            vector = builder.fadd(*(_picked(builder, vector, order) for order in halves))
+        return builder.extract_element(vector, _INDEX(0))
+
+    return types.float32(kind), lower

@@ -1,0 +1,278 @@
+"""Warped events and their sums over tiles, for one packet at a time.
+
+A cell of an image holds its four channels side by side. So an event adds to a corner in one
+instruction, and sixteen lanes filter four cells at once. Scratch ends in room for one more load.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+from numpy import float32, int32, uintp
+
+from evinv.kernels._jit import aligned, kernel
+from evinv.kernels._lanes import (
+    fill4,
+    fill16,
+    first_of_four,
+    four,
+    load4,
+    load16,
+    store,
+    swap_pairs,
+)
+from evinv.ops.contrast import FORECAST_BLUR, FORECAST_CELLS, canvas_for, shares_of
+from evinv.ops.smoothing import taps
+
+Array = np.ndarray
+
+_ZERO, _HALF, _ONE, _TWO, _THREE = (np.float32(value) for value in (0, 0.5, 1, 2, 3))
+_CHUNK = 256  # Events whose cells are found together, in a loop that vectorises.
+_RADIUS = len(taps(FORECAST_BLUR)) // 2
+
+
+@kernel
+def _trace(
+    x: Array, y: Array, weight: Array, phase: Array, nodes: Array, spacing: int, halves: bool,
+    table: Array, paths: Array, votes: Array,
+) -> int:  # fmt: skip
+    """Count the events that have weight, and list their ``paths`` and their four ``votes``.
+
+    A path is x and y at phase zero, and their coefficients for each phase. The votes are the
+    moments in time, or with ``halves`` those of a forecast.
+    """
+    order, _, rows, columns = nodes.shape
+    for k in range(2 * order):
+        for i in range(rows):
+            for j in range(columns):
+                table[i, j, k] = nodes[k // 2, k % 2, i, j]
+    kept, count = paths[5].view(np.int32), 0
+    for i in range(len(x)):  # Without a branch, which would be mispredicted.
+        kept[uintp(count)] = i
+        count += weight[i] != 0
+    per_spacing, last = _ONE / float32(spacing), uintp(order - 1)
+    for i in range(count):
+        n = uintp(kept[i])
+        at_x, at_y = x[n] * per_spacing, y[n] * per_spacing
+        column, row = int32(at_x), int32(at_y)
+        a, top = at_x - float32(column), 4 * (row * columns + column)
+        upper, lower = load4(table, top), load4(table, top + 4 * columns)
+        upper += a * (load4(table, top + 4) - upper)
+        lower += a * (load4(table, top + 4 * columns + 4) - lower)
+        path = upper + (at_y - float32(row)) * (lower - upper)
+        time, bend, value = phase[0, n], phase[last, n], weight[n]
+        paths[0, i] = x[n] - time * path[0] - bend * path[2]
+        paths[1, i] = y[n] - time * path[1] - bend * path[3]
+        paths[2, i], paths[3, i], paths[4, i], paths[5, i] = path[0], path[1], path[2], path[3]
+        if halves:
+            first = value * float32(int32(y[n] + _HALF) & 1)
+            store(votes, 4 * i, four(first, value - first, first * time, (value - first) * time))
+        else:
+            store(votes, 4 * i, four(_ONE, time, bend, _ZERO) * value)
+    return count
+
+
+@kernel
+def _vote(
+    paths: Array, votes: Array, count: int, time: np.float32, bend: np.float32, cell: int,
+    height: int, width: int, places: Array, fractions: Array, image: Array,
+) -> None:  # fmt: skip
+    """Add the votes where the paths are at these phases, on a canvas with one cell of margin."""
+    per_cell, last_x, last_y = _ONE / float32(cell), float32(width - 1), float32(height - 1)
+    for first in range(0, count, _CHUNK):
+        length = min(_CHUNK, count - first)
+        for i in range(length):
+            n = uintp(first + i)
+            x = (paths[0, n] + time * paths[2, n] + bend * paths[4, n]) * per_cell + _ONE
+            y = (paths[1, n] + time * paths[3, n] + bend * paths[5, n]) * per_cell + _ONE
+            inside = (x >= _ZERO) & (x < last_x) & (y >= _ZERO) & (y < last_y)
+            x, y = x if inside else _ZERO, y if inside else _ZERO
+            places[i] = int32(4) * (int32(y) * int32(width) + int32(x)) if inside else int32(-1)
+            fractions[i], fractions[i + _CHUNK] = x - np.floor(x), y - np.floor(y)
+        for i in range(length):
+            top = places[i]
+            if top >= 0:
+                value, bottom = load4(votes, 4 * (first + i)), top + 4 * width
+                lower = value * fractions[i + _CHUNK]
+                upper = value - lower
+                upper_right, lower_right = upper * fractions[i], lower * fractions[i]
+                store(image, top, load4(image, top) + (upper - upper_right))
+                store(image, top + 4, load4(image, top + 4) + upper_right)
+                store(image, bottom, load4(image, bottom) + (lower - lower_right))
+                store(image, bottom + 4, load4(image, bottom + 4) + lower_right)
+
+
+@kernel
+def _in_view(
+    landmarks: Array, time: np.float32, bend: np.float32, nodes: Array, axis: int, length: int,
+    cell: int, shares: Array,
+) -> None:  # fmt: skip
+    """Fill ``shares`` for the cells along x (``axis`` 0) or y."""
+    order, _, rows, columns = nodes.shape
+    before = after = _ZERO
+    for end in range(0, 3, 2):
+        ahead = landmarks[end, 0] - time
+        curve = landmarks[end, order - 1] - bend if order > 1 else _ZERO
+        for k in range(columns if axis else rows):
+            i, j = (0, k) if axis else (k, 0)
+            travel = -ahead * nodes[0, axis, i, j] - curve * nodes[order - 1, axis, i, j]
+            before = travel if travel > before else before
+            i, j = (rows - 1, k) if axis else (k, columns - 1)
+            travel = ahead * nodes[0, axis, i, j] + curve * nodes[order - 1, axis, i, j]
+            after = travel if travel > after else after
+    low = min(before, float32(length / 3)) / float32(cell) + _ONE
+    high = (float32(length - 1) - min(after, float32(length / 3))) / float32(cell) - _TWO
+    for k in range(len(shares)):
+        shares[k] = max(min(min(float32(k) - low, high - float32(k)), _ONE), _ZERO)
+
+
+@kernel
+def _sum_moments(
+    image: Array, down: Array, across: Array, cells: int, rows: Array, sums: Array
+) -> None:
+    """Add one view's products to ``sums``. ``rows`` is zeroed scratch, and is left so."""
+    height, width, room = len(down), len(across), rows.shape[1]
+    line = 4 * (width + 3)
+    for tile_row in range(sums.shape[1]):
+        first = tile_row * cells - cells // 2
+        for row in range(max(first, 0), min(first + cells, height)):
+            if down[row] == 0:
+                continue
+            for j in range(0, line, 16):
+                at = row * line + j
+                p, q = load16(image, at), load16(image, at + line)
+                r, s = load16(image, at + 2 * line), load16(image, at + 3 * line)
+                store(rows, 5 * room + j, (p + s + _THREE * (q + r)) * float32(1 / 64))
+                store(rows, 6 * room + j, (r + s - p - q) * float32(1 / 32))
+            share = down[row]
+            for j in range(0, 4 * width, 16):
+                at = 5 * room + j
+                p, q = load16(rows, at), load16(rows, at + 4)
+                r, s = load16(rows, at + 8), load16(rows, at + 12)
+                value, dx = (p + s + _THREE * (q + r)) * share, _TWO * (r + s - p - q)
+                at += room
+                dy = load16(rows, at + 4) + load16(rows, at + 8)
+                dy = load16(rows, at) + load16(rows, at + 12) + _THREE * dy
+                plain, shared = first_of_four(value), dx * share
+                store(rows, j, load16(rows, j) + shared * dx)
+                store(rows, room + j, load16(rows, room + j) + shared * dy)
+                store(rows, 2 * room + j, load16(rows, 2 * room + j) + dy * share * dy)
+                at = 3 * room + j
+                store(rows, at, load16(rows, at) + plain * dx - value * first_of_four(dx))
+                at += room
+                store(rows, at, load16(rows, at) + plain * dy - value * first_of_four(dy))
+        for tile in range(sums.shape[2]):
+            xx = xy = yy = x = y = fill4(0)
+            first = tile * cells - cells // 2
+            for j in range(max(first, 0), min(first + cells, width)):
+                share = across[uintp(j)]
+                xx += share * load4(rows, 4 * j)
+                xy += share * load4(rows, room + 4 * j)
+                yy += share * load4(rows, 2 * room + 4 * j)
+                x += share * load4(rows, 3 * room + 4 * j)
+                y += share * load4(rows, 4 * room + 4 * j)
+            found = (xx[0], xy[0], yy[0], xx[1], xy[1], yy[1], x[1], y[1], x[2], y[2])
+            for k in range(len(sums)):
+                sums[k, tile_row, tile] += found[k]
+        for j in range(0, 5 * room, 16):
+            store(rows, j, fill16(0))
+
+
+@kernel
+def _sum_forecast(
+    image: Array, height: int, width: int, weights: Array, rows: Array, sums: Array
+) -> None:
+    """Blur the image within its margin row by row, and sum its products over each tile."""
+    room, line = rows.shape[1], 4 * (width + 2)
+    for row in range(height):
+        for j in range(0, 4 * width, 16):
+            blurred = fill16(0)
+            for k in range(2 * _RADIUS + 1):
+                source = min(max(row + k - _RADIUS, 0), height - 1) + 1
+                blurred += weights[k] * load16(image, source * line + 4 + j)
+            store(rows, 4 * room + 4 * _RADIUS + j, blurred)
+        for k in range(_RADIUS):
+            left, right = 4 * (room + _RADIUS), 4 * (room + _RADIUS + width - 1)
+            store(rows, left - 4 * (k + 1), load4(rows, left))
+            store(rows, right + 4 * (k + 1), load4(rows, right))
+        own, above = (2 + row % 2) * room, (3 - row % 2) * room
+        for j in range(0, 4 * width, 16):
+            blurred = fill16(0)
+            for k in range(2 * _RADIUS + 1):
+                blurred += weights[k] * load16(rows, 4 * room + j + 4 * k)
+            store(rows, own + j, blurred)
+            if row:
+                here = load16(rows, above + j)
+                across, down = load16(rows, above + j + 4) - here, blurred - here
+                products = across * swap_pairs(across) + down * swap_pairs(down)
+                store(rows, j, load16(rows, j) + products)
+                store(rows, room + j, load16(rows, room + j) + products * products)
+        if row and ((row + FORECAST_CELLS // 2) % FORECAST_CELLS == 0 or row == height - 1):
+            tile_row = (row - 1 + FORECAST_CELLS // 2) // FORECAST_CELLS
+            for tile in range(sums.shape[2]):
+                plain = squared = fill4(0)
+                first = tile * FORECAST_CELLS - FORECAST_CELLS // 2
+                for j in range(max(first, 0), min(first + FORECAST_CELLS, width - 1)):
+                    plain += load4(rows, 4 * j)
+                    squared += load4(rows, room + 4 * j)
+                sums[0, tile_row, tile] = (plain[0] - plain[2]) * _HALF
+                sums[1, tile_row, tile], sums[2, tile_row, tile] = plain[2], squared[2]
+            for j in range(0, 2 * room, 16):
+                store(rows, j, fill16(0))
+
+
+class _Voter:
+    """The scratch in which one packet after another is warped on to a canvas."""
+
+    def __init__(self, count: int, nodes: Array, canvas: tuple[int, int], cell: int) -> None:
+        self.table = np.zeros((*nodes.shape[3:], 4), np.float32)
+        self.paths, self.votes = np.empty((6, count), np.float32), np.empty(4 * count, np.float32)
+        self.image = np.empty(4 * canvas[0] * canvas[1] + 16, np.float32)
+        self.rows = aligned(7, (canvas[1] + 2 * _RADIUS + 7) // 4 * 16)
+        chunk = np.empty(_CHUNK, np.int32), np.empty(2 * _CHUNK, np.float32)
+        self.target = (cell, *canvas, *chunk, self.image)
+
+    def trace(self, *arguments: object) -> None:
+        self.count = _trace(*arguments, self.table, self.paths, self.votes)
+
+    def vote(self, phases: Array) -> Array:
+        self.image.fill(0)
+        _vote(self.paths, self.votes, self.count, phases[0], phases[-1], *self.target)
+        return self.image
+
+
+def tile_sums(
+    x: Array, y: Array, weight: Array, phase: Array, landmarks: Array, nodes: Array,
+    height: int, width: int, spacing: int, cell: int, reach: float, out: Array,
+) -> None:  # fmt: skip
+    canvas = canvas_for(height, width, cell)
+    voter = _Voter(x.shape[1], nodes, canvas, cell)
+    down, across = np.empty(canvas[0] - 3, np.float32), np.empty(canvas[1] - 3, np.float32)
+    out.fill(0)
+    for b in range(len(x)):
+        marks, paths = landmarks[b], nodes[b]
+        voter.trace(x[b], y[b], weight[b], phase[b], paths, spacing, False)
+        for share in shares_of(reach):
+            at = marks[1] + abs(share) * (marks[2 * (share > 0)] - marks[1]) if share else marks[1]
+            _in_view(marks, at[0], at[-1], paths, 0, width, cell, across)
+            _in_view(marks, at[0], at[-1], paths, 1, height, cell, down)
+            _sum_moments(voter.vote(at), down, across, spacing // cell, voter.rows, out[b])
+
+
+@functools.cache
+def _forecast_taps() -> Array:
+    return taps(FORECAST_BLUR).float().numpy()
+
+
+def forecast_sums(
+    x: Array, y: Array, weight: Array, phase: Array, landmarks: Array, nodes: Array,
+    height: int, width: int, spacing: int, cell: int, out: Array,
+) -> None:  # fmt: skip
+    canvas = canvas_for(height, width, cell)
+    voter = _Voter(x.shape[1], nodes, canvas, cell)
+    out.fill(0)
+    for b in range(len(x)):
+        voter.trace(x[b], y[b], weight[b], phase[b], nodes[b], spacing, True)
+        image = voter.vote(landmarks[b, 1])
+        _sum_forecast(image, canvas[0] - 2, canvas[1] - 2, _forecast_taps(), voter.rows, out[b])

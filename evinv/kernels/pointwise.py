@@ -1,0 +1,136 @@
+"""A traced program as one loop in vector registers.
+
+It is handed to Numba's LLVM directly, which takes milliseconds, and so needs no cache.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import functools
+import itertools
+import threading
+from array import array
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from llvmlite import binding, ir
+from torch import Tensor
+
+from evinv.kernels._program import Program
+
+_LANES = 8
+_FLOAT, _LONG, _LANE = ir.FloatType(), ir.IntType(64), ir.IntType(32)
+_compiling = threading.Lock()  # Threads may ask for one program at once.
+
+
+def _body(builder: Any, program: Program, given: list[Any], pixel: Any, lanes: int) -> None:
+    """``given`` holds each number, and the addresses of each tensor's planes, outputs last."""
+    vector = ir.VectorType(_FLOAT, lanes)
+    values: list[Any] = []
+
+    def filled(value: Any) -> Any:
+        first = builder.insert_element(ir.Constant(vector, None), value, _LANE(0))
+        return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_LANE, lanes), None))
+
+    def address(plane: Any) -> Any:
+        return builder.bitcast(builder.gep(plane, [pixel]), vector.as_pointer())
+
+    def call(name: str, value: Any) -> Any:
+        name = f"llvm.{name}.v{lanes}f32"
+        if name not in builder.module.globals:
+            ir.Function(builder.module, ir.FunctionType(vector, [vector]), name)
+        return builder.call(builder.module.globals[name], [value])
+
+    operations: dict[str, Callable[..., Any]] = {
+        name: functools.partial(getattr(builder, f"f{name}"), flags=("contract",))
+        for name in ("add", "sub", "mul", "div")
+    }
+    operations |= {"sqrt": functools.partial(call, "sqrt"), "abs": functools.partial(call, "fabs")}
+    operations |= {"less": functools.partial(builder.fcmp_ordered, "<"), "where": builder.select}
+    for name, *operands in program.steps:
+        if name in operations:
+            values.append(operations[name](*(values[step] for step in operands)))
+        elif name == "load":
+            source = given[operands[0]][operands[1]]
+            is_number = source.type == _FLOAT
+            values.append(filled(source) if is_number else builder.load(address(source), align=4))
+        else:
+            values.append(filled(given[operands[0]] if name == "number" else _FLOAT(operands[0])))
+    for planes, result in zip(given[len(program.signature) :], program.results, strict=True):
+        for plane, step in zip(planes, result, strict=True):
+            builder.store(values[step], address(plane), align=4)
+
+
+def _module(program: Program) -> Any:
+    """``run(sample, pixels, table, numbers)``. The table has all addresses, then all strides."""
+    module = ir.Module(program.name)
+    kinds = [_LONG, _LONG, _LONG.as_pointer(), _FLOAT.as_pointer()]
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), kinds), "run")
+    builder, (sample, pixels, table, numbers) = (
+        ir.IRBuilder(function.append_basic_block()),
+        function.args,
+    )
+    tensors = [*program.signature, *((len(result), False) for result in program.results)]
+    count = sum(kind is not None for kind in tensors)
+
+    def entries(source: Any, first: int) -> Iterator[Any]:
+        return (builder.load(builder.gep(source, [_LONG(k)])) for k in itertools.count(first))
+
+    addresses, strides, floats = entries(table, 0), entries(table, count), entries(numbers, 0)
+    given = []
+    for kind in tensors:
+        if kind is None:
+            given.append(next(floats))
+            continue
+        first = builder.inttoptr(next(addresses), _FLOAT.as_pointer())
+        first, stride = builder.gep(first, [builder.mul(sample, next(strides))]), next(strides)
+        planes = [builder.gep(first, [builder.mul(stride, _LONG(c))]) for c in range(kind[0])]
+        given.append([builder.load(plane) for plane in planes] if kind[1] else planes)
+    start = _LONG(0)
+    for lanes in (_LANES, 1):
+        before, (test, body, after) = (
+            builder.block,
+            (function.append_basic_block() for _ in range(3)),
+        )
+        builder.branch(test)
+        builder.position_at_end(test)
+        pixel = builder.phi(_LONG)
+        onward = builder.add(pixel, _LONG(lanes))
+        builder.cbranch(builder.icmp_signed("<=", onward, pixels), body, after)
+        builder.position_at_end(body)
+        _body(builder, program, given, pixel, lanes)
+        builder.branch(test)
+        pixel.add_incoming(start, before)
+        pixel.add_incoming(onward, body)
+        builder.position_at_end(after)
+        start = pixel
+    builder.ret_void()
+    return module
+
+
+@functools.cache
+def _compiled(program: Program) -> tuple[Callable[..., None], Any]:
+    """The function, and the engine that must outlive it."""
+    with _compiling:
+        binding.initialize_native_target()
+        binding.initialize_native_asmprinter()
+        features = ""
+        with contextlib.suppress(RuntimeError):  # Some systems do not tell.
+            features = binding.get_host_cpu_features().flatten()
+        target = binding.Target.from_triple(binding.get_process_triple())
+        machine = target.create_target_machine(binding.get_host_cpu_name(), features, jit=True)
+        module = binding.parse_assembly(str(_module(program)), binding.create_context())
+        engine = binding.create_mcjit_compiler(module, machine)
+        engine.finalize_object()
+        prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 2)
+        return prototype(engine.get_function_address("run")), engine
+
+
+def run(program: Program, tensors: Sequence[Tensor], strides: Sequence[int], numbers: Any) -> None:
+    """Fill the last ``tensors``. Each has two ``strides``: between samples and between channels."""
+    table, floats = array("q", [*map(Tensor.data_ptr, tensors), *strides]), array("f", numbers)
+    batch, _, height, width = tensors[-1].shape
+    function = _compiled(program)[0]
+    for sample in range(batch):
+        function(sample, height * width, table.buffer_info()[0], floats.buffer_info()[0])
