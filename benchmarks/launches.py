@@ -1,4 +1,4 @@
-"""What one image would ask of a GPU, counted on the tests' stand-in device.
+"""What an image, and a frame of video, would ask of a GPU, counted on the tests' stand-in device.
 
 Each Triton kernel is counted where it would be launched, and its Numba twin supplies the values,
 so that solvers take their real number of steps at a real size. Bytes are those of every launch's
@@ -11,6 +11,7 @@ from __future__ import annotations
 import argparse
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -25,22 +26,43 @@ import strict_device  # noqa: E402
 import torch  # noqa: E402
 from _workloads import Packet, load_packet  # noqa: E402
 
-from evinv import Reconstructor, kernels  # noqa: E402
+from evinv import Reconstructor, VideoReconstructor, kernels  # noqa: E402
 from evinv._tensors import as_tuple  # noqa: E402
 from evinv.evaluation.tables import Cell, Table  # noqa: E402
+from evinv.motion import MotionEstimator  # noqa: E402
 from evinv.ops import Operator, _trust  # noqa: E402
+from evinv.ops._pointwise import Pointwise  # noqa: E402
+from evinv.simulate import example  # noqa: E402
 
-_run = Operator.run
+FRAMES, EVENTS_PER_WINDOW = 16, 20_000
 
 
-def run_on_the_host(operator: Operator, family: str, *arguments: Any) -> Any:
-    outputs = _run(operator, family, *arguments)
-    if family == "triton":
-        hosts = [strict_device._on_host(v) if torch.is_tensor(v) else v for v in arguments]
-        values = _run(operator, "numba", *hosts)
-        for output, value in zip(as_tuple(outputs), as_tuple(values), strict=True):
-            strict_device._on_host(output).copy_(value)
-    return outputs
+def with_values_from_the_host(run: Callable[..., Any]) -> Callable[..., Any]:
+    def run_both(operator: Operator, family: str, *arguments: Any) -> Any:
+        outputs = run(operator, family, *arguments)
+        if family == "triton":
+            hosts = [strict_device._on_host(v) if torch.is_tensor(v) else v for v in arguments]
+            values = run(operator, "numba", *hosts)
+            for output, value in zip(as_tuple(outputs), as_tuple(values), strict=True):
+                strict_device._on_host(output).copy_(value)
+        return outputs
+
+    return run_both
+
+
+def count_video(size: tuple[int, int], batch_size: int, choice: str) -> strict_device.Seen:
+    """A frame for each window, with the CNN and estimated motion."""
+    events = example("shake", size, duration=0.6).events.select(slice(FRAMES * EVENTS_PER_WINDOW))
+    times = events.t[EVENTS_PER_WINDOW // 2 :: EVENTS_PER_WINDOW].tolist()
+    assert len(times) == FRAMES
+    model = Reconstructor("cnn", motion=MotionEstimator(time_varying=True))
+    video = VideoReconstructor(model, window_events=EVENTS_PER_WINDOW, batch_size=batch_size)
+    video, events = video.to(strict_device.DEVICE), events.to(strict_device.DEVICE)
+    with kernels.choose(choice), torch.no_grad():
+        video(events.select(slice(2 * EVENTS_PER_WINDOW)), times[:1], final=True)  # For tables.
+        with strict_device.watch() as seen:
+            video(events, times, final=True)
+    return seen
 
 
 def count(prior: str, packet: Packet, backward: bool, choice: str) -> strict_device.Seen:
@@ -61,17 +83,24 @@ def main() -> None:
     parser.add_argument("--gb-per-s", type=float, default=400, help="assumed memory bandwidth")
     parser.add_argument("--plain", action="store_true", help="count plain torch instead")
     options = parser.parse_args()
-    Operator.run, _trust.is_trusted = run_on_the_host, lambda *_: True
+    Operator.run, Pointwise.run = map(with_values_from_the_host, (Operator.run, Pointwise.run))
+    _trust.is_trusted = lambda *_: True
     torch.autograd.set_multithreading_enabled(False)  # The choice of kernels is this thread's.
     packet, rows = load_packet(None).to(strict_device.DEVICE), []
+    choice = "0" if options.plain else "triton"
+
+    def add(name: str, seen: strict_device.Seen, each: int = 1) -> None:
+        issuing = seen.launches * options.launch_us / 1e3
+        moving = seen.traffic / options.gb_per_s / 1e6
+        numbers = (seen.launches, seen.reads + seen.uploads, seen.traffic / 1e6)
+        rows.append([name, *(f"{v / each:.0f}" for v in (*numbers, max(issuing, moving)))])
+
     for backward in (False, True):
         for prior in ("tikhonov", "tv", "cnn"):
-            seen = count(prior, packet, backward, "0" if options.plain else "triton")
-            issuing = seen.launches * options.launch_us / 1e3
-            moving = seen.traffic / options.gb_per_s / 1e6
-            numbers = (seen.launches, seen.reads + seen.uploads, seen.traffic / 1e6)
-            name = f"{prior}, with backward" if backward else prior
-            rows.append([name, *(f"{v:.0f}" for v in (*numbers, max(issuing, moving)))])
+            add(prior + ", with backward" * backward, count(prior, packet, backward, choice))
+    for batch_size in (1, FRAMES):
+        seen = count_video(packet.events.size, batch_size, choice)
+        add(f"a frame of video, in batches of {batch_size}", seen, FRAMES)
     height, width = packet.events.size
     header = ["work", "launches", "stalls", "MB moved", "ms on a GPU, estimated"]
     title = f"{width}x{height}, {len(packet.events)} events"

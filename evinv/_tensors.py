@@ -137,7 +137,7 @@ def _threads(count: int) -> Iterator[None]:
 
 def at_least_float32(tensor: Tensor) -> Tensor:
     """Half precision cannot address a pixel, nor carry a solver's sums."""
-    return tensor if tensor.dtype == torch.float64 else tensor.float()
+    return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
 
 
 def alike(*tensors: Tensor) -> list[Tensor]:

@@ -15,21 +15,6 @@ __all__ = ["NoiseFilter", "hot_pixel_mask", "support_mask"]
 _HOT_RATIO, _HOT_MARGIN = 4.0, 6.0
 
 
-def _pixel_index(events: Events) -> Tensor:
-    height, width = events.size
-    column = events.x.detach().round().clamp(0, width - 1).long()
-    return column.add(events.y.detach().round().clamp(0, height - 1).long(), alpha=width)
-
-
-def _counts(events: Events, index: Tensor, planes: int) -> Tensor:
-    """Events per pixel, ``(B, planes, H, W)``, for indices into the flattened planes."""
-    height, width = events.size
-    counts = events.x.new_zeros(events.batch_size, planes * height * width)
-    return counts.scatter_add_(1, index, events.mask.to(counts.dtype)).view(
-        -1, planes, *events.size
-    )
-
-
 def _around(counts: Tensor, radius: int) -> Tensor:
     """The sum over each pixel's neighbours, without the pixel itself."""
     total = pad_zeros(counts, radius, radius, radius, radius)
@@ -42,22 +27,21 @@ def _around(counts: Tensor, radius: int) -> Tensor:
 def hot_pixel_mask(events: Events) -> Tensor:
     """``(B, N)``: True for events of pixels that fire far more often than their neighbours."""
     events = events.batched()
-    (height, width), (x, y) = events.size, alike(events.x.detach(), events.y.detach())
-    own, around = crowding(x, y, events.mask.to(x.dtype), height, width)
-    # Each border that a pixel lies on takes a row or a column from its neighbours.
-    columns, rows = (
-        (v + 0.5).floor_().clamp_(0, 1) + (n - 0.5 - v).ceil_().sub_(1).clamp_(0, 1) + 1
-        for v, n in ((x, width), (y, height))
-    )
-    return own > _HOT_MARGIN + _HOT_RATIO * around / (columns * rows - 1).clamp_(min=1)
+    x, y = alike(events.x.detach(), events.y.detach())
+    own, around = crowding(x, y, events.mask.to(x.dtype), *events.size)
+    return own > _HOT_MARGIN + _HOT_RATIO / 8 * around
 
 
 def support_mask(events: Events, radius: int = 1) -> Tensor:
     """``(B, N)``: True where a pixel within ``radius`` fired with the same polarity too."""
     events = events.batched()
     height, width = events.size
-    index = _pixel_index(events).add((events.p > 0).long(), alpha=height * width)
-    return _around(_counts(events, index, 2), radius).flatten(1).gather(1, index) > 0
+    column = events.x.detach().round().clamp(0, width - 1).long()
+    index = column.add(events.y.detach().round().clamp(0, height - 1).long(), alpha=width)
+    index = index.add((events.p > 0).long(), alpha=height * width)
+    counts = events.x.new_zeros(events.batch_size, 2 * height * width)
+    counts.scatter_add_(1, index, events.mask.to(counts.dtype))
+    return _around(counts.view(-1, 2, height, width), radius).flatten(1).gather(1, index) > 0
 
 
 class NoiseFilter(nn.Module):

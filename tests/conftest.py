@@ -34,14 +34,15 @@ def _seed():
 def quick_interpreter():
     """Triton's interpreter patches its language again at each call of a device function.
 
-    That is most of its time, and evinv's functions share the language of the running kernel.
+    That is most of its time, and once for each module is enough.
     """
     function = pytest.importorskip("triton.runtime.interpreter").InterpretedFunction
-    patching = function.__call__
+    patching, patched = function.__call__, set()
 
     def call(self, *arguments, **named):
-        if self.fn.__module__.startswith("evinv."):
+        if self.fn.__module__.startswith("evinv.") or self.fn.__module__ in patched:
             return self.rewrite()(*arguments, **named)
+        patched.add(self.fn.__module__)
         return patching(self, *arguments, **named)
 
     with pytest.MonkeyPatch.context() as patch:

@@ -253,7 +253,7 @@ def tile_sums(
     for b in range(len(x)):
         marks, paths = landmarks[b], nodes[b]
         voter.trace(x[b], y[b], weight[b], phase[b], paths, spacing, False)
-        for share in shares_of(reach):
+        for share in shares_of(reach) if voter.count else ():
             at = marks[1] + abs(share) * (marks[2 * (share > 0)] - marks[1]) if share else marks[1]
             _in_view(marks, at[0], at[-1], paths, 0, width, cell, across)
             _in_view(marks, at[0], at[-1], paths, 1, height, cell, down)

@@ -8,6 +8,8 @@ squeeze at one would be a spread at another.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -17,7 +19,8 @@ from evinv.motion.tiles import TileGrid, blurred_share, gradient_energy, measure
 from evinv.ops.newton import median, smooth_fit
 
 _REACH = 0.7  # How far the outer references lie towards the window's ends.
-_STEPS_PER_LEVEL = 4
+_STEPS_PER_LEVEL = 2
+_OVERSHOOT = 1.8  # The curvature is overstated on purpose, so a step alone would fall short.
 _SOLVER_STEPS = 12
 _SMOOTHNESS = 0.2
 
@@ -54,12 +57,13 @@ def _descend(
 ) -> Tensor:
     length = packet.length
     for spacing, cell in levels:
-        finer = TileGrid(grid.size, spacing)
+        finer = replace(grid, spacing=spacing)
         grid, nodes = finer, grid.refine(nodes, finer)
         # A tile of few cells is a noisy witness, and leans more on its neighbours.
         smoothness = _SMOOTHNESS * (8 * cell / spacing) ** 2
         for _ in range(_STEPS_PER_LEVEL):
             nodes = median(nodes)
             evidence = measure(packet, grid, nodes, cell, _REACH)
-            nodes = smooth_fit(nodes, evidence, length, smoothness, _SOLVER_STEPS)
+            fitted = smooth_fit(nodes, evidence, length, smoothness, _SOLVER_STEPS)
+            nodes = nodes.lerp(fitted, _OVERSHOOT)
     return nodes

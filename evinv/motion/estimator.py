@@ -37,9 +37,9 @@ def estimate_motion(
     with without_gradients(events.x):
         adaptive = events.device.type == "cpu" if adaptive is None else adaptive
         packet = make_packet(events, time_varying, adaptive)
-        grid = TileGrid.for_sensor(events.size)
+        grid = TileGrid.for_sensor(events.size, fast)
         bases = model_bases(grid, events.cameras, packet.x)
-        fit, chosen = fit_global(packet, grid, bases, model, fast)
+        fit, chosen = fit_global(packet, grid, bases, model)
         angles = None
         if model == "rotation" or None not in events.cameras:
             turns = bases[:, GLOBAL_MODELS.index("rotation"), :3]

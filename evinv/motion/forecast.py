@@ -22,12 +22,13 @@ __all__ = ["cell_products", "finest_cell", "first_half", "fitting_half", "foreca
 
 def regions(grid: TileGrid) -> TileGrid:
     """The tiles in which the motion on a sensor's grid is judged."""
-    return TileGrid(grid.size, FORECAST_CELLS * finest_cell(grid))
+    return replace(grid, spacing=FORECAST_CELLS * finest_cell(grid))
 
 
-def finest_cell(grid: TileGrid, fast: bool = False) -> int:
+def finest_cell(grid: TileGrid) -> int:
     """Pixels per cell of the last images. Large sensors are not much sharper than small ones."""
-    return max(1, TileGrid.for_sensor(grid.size).spacing // (16 if fast else 32))
+    spacing = TileGrid.for_sensor(grid.size).spacing
+    return max(1, spacing // 32) * (2 if grid.fast and spacing >= 16 else 1)
 
 
 def fitting_half(packet: Packet) -> Packet:

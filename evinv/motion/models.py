@@ -65,7 +65,12 @@ def _bases(
     return torch.stack(padded).to(dtype)
 
 
-_remembered_bases = functools.lru_cache(maxsize=16)(_bases)
+@functools.lru_cache(maxsize=16)
+def _remembered_bases(
+    grid: TileGrid, camera: Camera | None, device: torch.device, dtype: torch.dtype
+) -> Tensor:
+    """Made on the host, since undoing a lens takes a thousand small operations."""
+    return _bases(grid, camera, torch.device("cpu"), dtype).to(device)
 
 
 def model_bases(grid: TileGrid, cameras: Sequence[Camera | None], like: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from evinv.ops.crowding import crowding
 # A few stragglers, this many deviations from the mean time, do not lengthen the window.
 _LONGEST_HALF_WINDOW = 2.0
 _SHORTEST_SPREAD = 1e-9
+_GOLDEN, _LOTS = 40503, 1 << 16
 
 
 @dataclass(frozen=True)
@@ -60,10 +61,15 @@ class Packet:
             return self
         return replace(self, phase=self.phase[:, :1], landmarks=self.landmarks[..., :1])
 
-    def thinned(self, stride: int) -> Packet:
-        """Every ``stride``-th event."""
-        names = ("x", "y", "weight", "phase")
-        return replace(self, **{k: getattr(self, k)[..., ::stride].contiguous() for k in names})
+    def thinned(self, most: int) -> Packet:
+        """With weight on about ``most`` events of each packet, spread evenly over it."""
+        count = self.x.shape[1]
+        if count <= most:
+            return self
+        share = most / self.weight.abs().sign_().sum(1, keepdim=True)
+        # The golden ratio's multiples fall evenly, whatever order a sensor reads its pixels in.
+        lots = torch.arange(0, count * _GOLDEN, _GOLDEN, device=self.x.device) & (_LOTS - 1)
+        return replace(self, weight=self.weight * (lots.to(share.dtype) - share * _LOTS).lt_(0))
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Packet:
         changed: dict[str, Any] = {

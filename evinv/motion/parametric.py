@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from evinv._tensors import constant
 from evinv.iwe import splat
 from evinv.motion._batch import repeat, select
 from evinv.motion.forecast import finest_cell, forecast
@@ -21,6 +22,7 @@ _PRICE_OF_A_PARAMETER = 6.0
 # However clean the events, it must also move them by this many pixels over the window.
 _NEGLIGIBLE = 0.03
 _BAND_LIMIT = 20.0  # A Gaussian of about a cell on the correlation of two images.
+_EVENTS_PER_CELL, _ENOUGH_EVENTS = 2, 8192  # What a rough search needs of a packet, and at least.
 
 
 @dataclass(frozen=True)
@@ -78,8 +80,31 @@ def ascend(
         if packet.adaptive:
             if not any(still_moving := moving.tolist()):
                 break
-            moving = None if all(still_moving) else moving
+            if all(still_moving):
+                moving = None
+            else:  # Events without weight cost nothing.
+                packet = replace(packet, weight=packet.weight * moving.unsqueeze(1))
     return fit
+
+
+def _for_cells(packet: Packet, cell: int) -> Packet:
+    """As many of the events as images of this ``cell`` need."""
+    cells = packet.size[0] * packet.size[1] // cell**2
+    return packet.thinned(max(_EVENTS_PER_CELL * cells, _ENOUGH_EVENTS))
+
+
+@constant
+def _band(height: int, width: int) -> Tensor:
+    down = torch.fft.fftfreq(height, device="cpu", dtype=torch.float64).unsqueeze(1)
+    squared = down.square() + torch.fft.rfftfreq(width, device="cpu", dtype=torch.float64).square()
+    return squared.sqrt() * (squared * -_BAND_LIMIT).exp()
+
+
+@constant
+def _shifts(height: int, width: int) -> Tensor:
+    """``(H W, 2)``: the x and y that each entry of a circular correlation stands for."""
+    down, across = (torch.fft.fftfreq(n, 1 / n, device="cpu").round() for n in (height, width))
+    return torch.cartesian_prod(down, across).flip(1)
 
 
 def _best_shift(packet: Packet, cell: int) -> Tensor:
@@ -87,49 +112,45 @@ def _best_shift(packet: Packet, cell: int) -> Tensor:
 
     It tries every translation at once, so no local peak can hold it back.
     """
-    size = (packet.size[0] // cell + 2, packet.size[1] // cell + 2)
-    late = (packet.phase[:, 0] > 0).to(packet.x.dtype)
-    halves = torch.stack([1 - late, late], 1) * packet.weight.unsqueeze(1)
-    early_image, late_image = torch.fft.rfft2(
-        splat(packet.x / cell, packet.y / cell, halves, size)
-    ).unbind(1)
-    down = torch.fft.fftfreq(size[0], device=late.device, dtype=late.dtype).unsqueeze(1)
-    across = torch.fft.rfftfreq(size[1], device=late.device, dtype=late.dtype)
-    squared = down * down + across * across
-    band = squared.sqrt() * (squared * -_BAND_LIMIT).exp()
-    peak = (
-        torch.fft.irfft2(late_image * early_image.conj_physical() * band, size).flatten(1).argmax(1)
+    # Multiples of 16 have no large prime factor, which would slow the FFT.
+    height, width = size = (
+        (packet.size[0] // cell + 17) & -16,
+        (packet.size[1] // cell + 17) & -16,
     )
-    shifts = [
-        (index + length // 2) % length - length // 2
-        for index, length in ((peak % size[1], size[1]), (peak // size[1], size[0]))
-    ]
+    late = packet.weight * packet.phase[:, 0].sign().relu_()
+    halves = splat(
+        packet.x / cell, packet.y / cell, torch.stack([packet.weight - late, late], 1), size
+    )
+    early_image, late_image = torch.fft.rfft2(halves).unbind(1)
+    spectrum = late_image * early_image.conj_physical() * _band(late, height, width)
+    peak = torch.fft.irfft2(spectrum, size).flatten(1).max(1).indices
+    shift = _shifts(late, height, width).index_select(0, peak)
     # The halves' mean phases lie half a window apart.
-    return torch.stack(shifts, 1) * (2 * cell / packet.length.clamp(min=1).unsqueeze(1))
+    return shift * (2 * cell / packet.length.clamp(min=1).unsqueeze(1))
 
 
-def _capture(
-    packet: Packet, grid: TileGrid, bases: Tensor, index: int, cell: int, fast: bool
-) -> Tensor:
+def _capture(packet: Packet, grid: TileGrid, bases: Tensor, index: int, cell: int) -> Tensor:
     """Nodes that are within a ``cell`` of the peak.
 
     One candidate starts from the best translation. The other comes from coarse images, which reach
     far into roll and zoom, but which bursts of noise and repeating patterns mislead.
     """
 
-    def climb(packet: Packet, basis: Tensor, nodes: Tensor, cell: int, steps: int) -> Tensor:
+    def climb(packet: Packet, basis: Tensor, nodes: Tensor, cell: int) -> Tensor:
         fit = assess(packet, grid, nodes, cell)
-        return ascend(packet, grid, basis, fit, cell, steps, 0.3).nodes
+        return ascend(packet, grid, basis, fit, cell, 3, 0.3).nodes
 
-    far = bases.new_zeros(len(bases), 1, 2, *grid.shape)
+    far, packet = bases.new_zeros(len(bases), 1, 2, *grid.shape), _for_cells(packet, cell)
     near = far + _best_shift(packet, cell)[:, None, :, None, None]
-    rough = packet.thinned(2) if fast else packet
+    if grid.fast:
+        return climb(packet, bases[:, index], near, cell)
+    rough = _for_cells(packet, 2 * cell)
     for level in range((grid.spacing // cell).bit_length() - 1):
         # The coarsest image holds too little for many parameters: it only fixes shift and roll.
         basis = bases[:, min(index, GLOBAL_MODELS.index("affine" if level else "rotation"))]
-        far = climb(rough, basis, far, grid.spacing >> level, 3)
+        far = climb(rough, basis, far, grid.spacing >> level)
     both, starts = packet.repeated(2), torch.stack([near, far], 1).flatten(0, 1)
-    found = climb(both, repeat(bases[:, index], 2), starts, cell, 4)
+    found = climb(both, repeat(bases[:, index], 2), starts, cell)
     foretold = forecast(both, grid, found)[:, 0].sum((1, 2)).view(-1, 2)
     near, far = found.unflatten(0, (-1, 2)).unbind(1)
     return select(foretold[:, 1] > foretold[:, 0], far, near)
@@ -139,30 +160,28 @@ def _richest(model: str) -> int:
     return GLOBAL_MODELS.index(model) if model in GLOBAL_MODELS else len(GLOBAL_MODELS) - 1
 
 
-def fit_global(
-    packet: Packet, grid: TileGrid, bases: Tensor, model: str, fast: bool = False
-) -> tuple[Fit, Tensor]:
+def fit_global(packet: Packet, grid: TileGrid, bases: Tensor, model: str) -> tuple[Fit, Tensor]:
     """Fit one of :data:`GLOBAL_MODELS`, or with any other name, the one that suits each packet.
 
     Returns the fit and each packet's position in :data:`GLOBAL_MODELS`.
     """
-    nodes = _capture(
-        packet.steady(), grid, bases, _richest(model), 2 * finest_cell(grid, fast), fast
-    )
-    return refine_global(packet, grid, bases, model, nodes, fast)
+    cell = finest_cell(grid)
+    packet = _for_cells(packet, cell) if grid.fast else packet
+    nodes = _capture(packet.steady(), grid, bases, _richest(model), 2 * cell)
+    return refine_global(packet, grid, bases, model, nodes)
 
 
 def refine_global(
-    packet: Packet, grid: TileGrid, bases: Tensor, model: str, nodes: Tensor, fast: bool = False
+    packet: Packet, grid: TileGrid, bases: Tensor, model: str, nodes: Tensor
 ) -> tuple[Fit, Tensor]:
     """The last stage of :func:`fit_global`, from ``nodes`` that are a pixel or two off."""
-    index, cell = _richest(model), finest_cell(grid, fast)
+    index, cell = _richest(model), finest_cell(grid)
     basis, chosen = bases[:, index], torch.full((len(bases),), index, device=bases.device)
     fit = assess(packet, grid, nodes, cell)
     if model not in GLOBAL_MODELS:
-        if not fast:
+        if not grid.fast:
             fit = ascend(packet, grid, basis, fit, cell, 4, 0.1)
         chosen = choose_model(bases, fit, packet.length)
         basis = bases.take_along_dim(chosen.view(-1, 1, 1, 1, 1, 1), 1).squeeze(1)
-    steps, tolerance = (2, 0.15) if fast else (5, 0.02)
+    steps, tolerance = (2, 0.15) if grid.fast else (5, 0.02)
     return ascend(packet, grid, basis, fit, cell, steps, tolerance), chosen

@@ -27,15 +27,19 @@ from evinv.ops.scaling import enlarge
 
 @dataclass(frozen=True)
 class TileGrid:
-    """Nodes every ``spacing`` pixels from pixel (0, 0), each at the centre of its tile."""
+    """Nodes every ``spacing`` pixels from pixel (0, 0), each at the centre of its tile.
+
+    With ``fast``, motion on it is fitted in fewer steps, and on coarser images.
+    """
 
     size: tuple[int, int]
     spacing: int
+    fast: bool = False
 
     @staticmethod
-    def for_sensor(size: tuple[int, int]) -> TileGrid:
+    def for_sensor(size: tuple[int, int], fast: bool = False) -> TileGrid:
         """About 16 tiles along the longer side; the spacing is a power of two."""
-        return TileGrid(size, max(8, 2 ** round(math.log2(max(size) / 16))))
+        return TileGrid(size, max(8, 2 ** round(math.log2(max(size) / 16))), fast)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -20,6 +20,7 @@ from evinv.video.alignment import local_shift, register, shift_from_sums, suppor
 from evinv.video.belief import data_term, moved, observe, roll
 
 if TYPE_CHECKING:
+    from evinv.events import Events
     from evinv.pipelines.image import Reconstructor, Window
 
 __all__ = ["Step", "Tracker"]
@@ -93,7 +94,8 @@ class Tracker(nn.Module):
 
     Args:
         reconstructor: Sets the formulation, the scale and the colour filter.
-        align: Register each window with the belief, so that motion errors do not add up.
+        align: Hold each window against the belief, so that motion errors do not add up, and what
+            it did not foretell is forgotten.
     """
 
     def __init__(self, reconstructor: Reconstructor, align: bool = True) -> None:
@@ -123,7 +125,8 @@ class Tracker(nn.Module):
                 step = replace(step, length=_column(length, step.length))
             measured = self._measure(step, step.window.t_ref)
             if belief is not None:
-                step = self._linked(replace(step, before=_with_level(belief)), *measured, gap)
+                step = replace(step, before=_with_level(belief))
+                step = self._linked(step, *measured, gap) if self.align else step
             step = replace(step, observed=self._observe(step, *measured))
             after = self._transport(step, step.before, 1.0, 0.0, 1.0, step.change, step.observed)
             return replace(step, after=after)
@@ -168,8 +171,8 @@ class Tracker(nn.Module):
         threshold = model.event_thresholds(window, threshold).to(flow).expand(len(flow), 2)
         trust = _column(window.confidence, flow) if window.trust is None else window.trust
         trust = upsample(trust.to(flow.dtype).expand_as(flow[:, :1]), model.scale)
-        total = self._event_sum(window, threshold)
         steps = brightness_steps(window.events, threshold)
+        total = self._event_sum(window.events, steps)
         pixels = window.events.size[0] * window.events.size[1] / model.channels
         power = self._each(_column(steps.square().sum(1), flow)) / pixels
         nothing = _blank(total)
@@ -201,7 +204,7 @@ class Tracker(nn.Module):
         def foretell(way: Tensor) -> Tensor:
             return update.expected_change(resample(slopes, way, 0), displacement)
 
-        way, agreement, predicted = travel, step.agreement, foretell(travel)
+        way, follows, predicted = travel, step.follows, foretell(travel)
         if gap is not None:
             start, end = step.window.events.window()
             windows = _column(gap / (end - start).clamp(min=1e-9), seen).clamp(max=_LONGEST_BRIDGE)
@@ -211,12 +214,10 @@ class Tracker(nn.Module):
                 moved_on = ((other - predicted) * seen).sum((2, 3), keepdim=True) > 0
                 way = travel * (1 + windows * moved_on)
                 predicted = torch.where(moved_on, other, predicted)
-        if self.align:
-            follows = step.follows
-            shift, agreement = register(predicted * follows, seen * follows, scale)
-            way = way + shift
-            way = way + local_shift(foretell(way), seen, scale)
-            predicted = foretell(way)
+        shift, agreement = register(predicted * follows, seen * follows, scale)
+        way = way + shift
+        way = way + local_shift(foretell(way), seen, scale)
+        predicted = foretell(way)
         matrix = self._grey(resample(step.before[:, :3], self._each(way), 3))
         lacking = update.unknown_slope(matrix, displacement)
         odds = (_SUPPORT_ODDS * support(predicted, seen, lacking, scale)).exp()
@@ -308,16 +309,16 @@ class Tracker(nn.Module):
 
     def _sum_until(self, step: Step, time: Tensor) -> Tensor:
         events = step.window.events
-        passed = events.replace(valid=events.mask & (events.t <= time.unsqueeze(1)))
-        return self._event_sum(replace(step.window, events=passed), step.threshold)
+        steps = brightness_steps(events, step.threshold)
+        return self._event_sum(events, torch.where(events.t <= time.unsqueeze(1), steps, 0))
 
-    def _event_sum(self, window: Window, threshold: Tensor) -> Tensor:
-        """Each pixel's change of log brightness."""
-        model, events = self.reconstructor, window.events
+    def _event_sum(self, events: Events, steps: Tensor) -> Tensor:
+        """Each pixel's change of log brightness, from each event's."""
+        model = self.reconstructor
         sigma = _BAYER_BLUR if model.bayer else model.formulation.blur
         if model.bayer:
-            events = split_colours(events, model.bayer)
-        steps = brightness_steps(events, self._each(threshold))
+            events = split_colours(events.replace(weight=steps * events.p), model.bayer)
+            steps = events.signed_weight
         return upsample(blur(splat(events.x, events.y, steps, events.size), sigma), model.scale)
 
     @staticmethod

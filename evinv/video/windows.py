@@ -20,7 +20,6 @@ _CHANGED = 0.5  # The share of their pattern by which they then differ.
 _SIGNIFICANT = 6.0  # Deviations of noise.
 _FEWEST_EVENTS, _RUNGS_PER_OCTAVE = 128, 3
 _MOST_PER_PIXEL = 2
-_LEAST_PER_PIXEL = 0.0
 _FIRST_READ, _INDEXED_AT_ONCE = 1 << 16, 1 << 13
 # Faster change is a sensor reading out its rows, and not the scene. A window lasts for a share of
 # the one before it at least, within these bounds.
@@ -141,7 +140,8 @@ class WindowRule:
     """How long windows are: a ``count`` of events, some ``seconds``, or a few pixels of travel.
 
     Attributes:
-        stretch: A factor on that travel.
+        stretch: A factor on that travel. Above 1, a whole window also holds the
+            :func:`usual_count` at least, so that a small object costs no more than a whole view.
     """
 
     count: int | None = None
@@ -155,7 +155,7 @@ class WindowRule:
             raise InputError("a window's length must be positive")
 
     def _least(self, size: tuple[int, int]) -> int:
-        return round(_LEAST_PER_PIXEL * math.prod(size)) if self.stretch > 1 else 0
+        return usual_count(size) if self.stretch > 1 else 0
 
     def _limit(self, size: tuple[int, int]) -> int:
         return max(round(_MOST_PER_PIXEL * math.prod(size)), 4 * _FEWEST_EVENTS)

@@ -9,6 +9,7 @@ from image_checks import relative_error
 from evinv import Camera, Events, InputError, LaplacianReconstructor, Reconstructor, kernels
 from evinv.cli import main
 from evinv.evaluation import ssim
+from evinv.motion import MotionEstimator, dense, parametric
 from evinv.ops import _trust
 from evinv.pipelines import Tracker
 from evinv.priors import Tikhonov, TotalVariation
@@ -128,6 +129,37 @@ def test_triton_equals_the_cpu_in_few_launches(scene, prior, launches_per_step, 
             assert not seen.sites
     assert counts[1] - counts[0] == launches_per_step
     assert counts[0] < 140
+
+
+def test_motion_and_tracking_in_triton_equal_the_cpu(monkeypatch, in_float64):
+    """The interpreter is slow, so each loop takes one turn."""
+    ascend = parametric.ascend
+    monkeypatch.setattr(parametric, "ascend", lambda *given: ascend(*given[:5], 1, given[6]))
+    monkeypatch.setattr(dense, "_levels", lambda _: [(4, 1)])
+    monkeypatch.setattr(dense, "_STEPS_PER_LEVEL", 1)
+    monkeypatch.setattr(dense, "_SOLVER_STEPS", 1)
+    monkeypatch.setattr(_trust, "is_trusted", lambda *_: True)
+    events = example(size=(14, 15), duration=0.06, speed=40).events
+    model = Reconstructor(motion=MotionEstimator(time_varying=True, adaptive=False), validate=False)
+
+    def second_belief(device):
+        own, tracker = events.to(device), Tracker(model)
+        with strict_device.watch() as estimating:
+            window = model.window(own)
+        belief = tracker(window).after
+        with strict_device.watch() as tracking:
+            belief = tracker(window, belief).after
+        return belief.cpu(), window.confidence.cpu(), estimating, tracking
+
+    expected, confidence, *_ = second_belief("cpu")
+    with kernels.choose("triton"):
+        found, _, estimating, tracking = second_belief(DEVICE)
+    assert confidence > 0.3
+    assert relative_error(found, expected) < 1e-3
+    assert (estimating.reads, tracking.reads) == (0, 0)
+    assert estimating.launches < 420
+    assert tracking.launches < 300
+    assert in_float64 == ["sub", "copy_"] * 3  # The events' times, for motion and for each warp.
 
 
 def test_tf32_does_not_show(scene):

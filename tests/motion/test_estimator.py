@@ -208,6 +208,16 @@ def test_fused_kernels_equal_plain_torch(cell, time_varying):
         torch.testing.assert_close(fused, plain, atol=1e-4 * plain.abs().max().item(), rtol=0)
 
 
+@given(st.integers(100, 5000), st.integers(50, 500))
+def test_thinning_keeps_an_even_share_whatever_the_padding(count, most):
+    events = noise(count)
+    alone = make_packet(events.batched()).thinned(most).weight[0] != 0
+    padded = make_packet(Events.stack([events, noise(6000)])).thinned(most).weight[0] != 0
+    assert torch.equal(alone, padded[:count])
+    for half in alone.chunk(2):
+        assert abs(int(half.sum()) - min(most, count) / 2) < 8
+
+
 def test_runs_on_fake_cuda(few_steps):
     with FakeTensorMode():
         columns = (torch.empty(2, 50, device="cuda") for _ in "txyp")

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from evinv import Events
 from evinv.simulate import Sensor, example
-from evinv.video.windows import WindowRule
+from evinv.video.windows import WindowRule, usual_count
 
 
 @pytest.fixture(scope="module")
@@ -48,3 +48,10 @@ def test_noise_gives_the_longest_window(seed):
     x, y = (draws[0] * 64).long(), (draws[1] * 48).long()
     noise = Events(torch.linspace(0, 1, 9999), x, y, draws[2] > 0.3, (48, 64))
     assert WindowRule().length(noise) == (2 * 48 * 64, 1.0)
+
+
+def test_a_stretched_window_is_not_shortened_by_a_small_object(moving):
+    wide = moving.replace(size=(192, 256))
+    assert WindowRule().length(wide)[0] < usual_count(wide.size) / 2
+    count, share = WindowRule(stretch=2).length(wide)
+    assert count / share >= usual_count(wide.size)
