@@ -131,6 +131,6 @@ def run(program: Program, tensors: Sequence[Tensor], strides: Sequence[int], num
     """Fill the last ``tensors``. Each has two ``strides``: between samples and between channels."""
     table, floats = array("q", [*map(Tensor.data_ptr, tensors), *strides]), array("f", numbers)
     batch, _, height, width = tensors[-1].shape
-    function = _compiled(program)[0]
+    function, _engine = _compiled(program)
     for sample in range(batch):
         function(sample, height * width, table.buffer_info()[0], floats.buffer_info()[0])

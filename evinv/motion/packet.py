@@ -121,7 +121,8 @@ def make_packet(events: Events, time_varying: bool = False, adaptive: bool = Tru
         columns = [pad(column, (0, 1)) for column in columns]
     dtype = torch.float64 if events.dtype == torch.float64 else torch.float32
     t, x, y, weight = (column.detach().to(dtype) for column in columns)
-    x, y = x.clamp(0, width - 1).contiguous(), y.clamp(0, height - 1).contiguous()
+    # The kernels index by these, so they must be on the sensor even if nobody checked them.
+    x, y = (v.nan_to_num().clamp_(0, n - 1).contiguous() for v, n in ((x, width), (y, height)))
     if events.weight is not None:
         weight = weight / weight.abs().amax(1, keepdim=True).clamp(min=1e-30)
     weight = _mute_hot_pixels(x, y, weight, events.size)
