@@ -9,6 +9,7 @@ __version__ = "0.2.0"
 # Names load on first use, so that `evinv --help` and `evinv info` never import torch.
 _HOMES = {
     "Camera": "camera",
+    "CameraFrame": "frames",
     "Events": "events",
     "EvinvError": "errors",
     "EvinvWarning": "errors",
@@ -29,6 +30,7 @@ _HOMES = {
 
 __all__ = [
     "Camera",
+    "CameraFrame",
     "Events",
     "EvinvError",
     "EvinvWarning",
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
     from evinv.camera import Camera
     from evinv.errors import EvinvError, EvinvWarning, InputError
     from evinv.events import Events
+    from evinv.frames import CameraFrame
     from evinv.io import Recording, open_recording
     from evinv.motion import Motion, MotionEstimator
     from evinv.pipelines import (

@@ -42,6 +42,10 @@ class Settings:
         layers: Split the scene into this many moving layers.
         laplacian: Go through a Laplacian estimated by a network, which needs no flow.
         adapted: The path of a file from ``evinv adapt``, with the camera's thresholds and prior.
+        frames: Use the recording's own frames too. Images are then in their units and colours, and
+            the prior is ``tv`` by default.
+        exposure: Seconds for which each frame was exposed about its time; by default what the file
+            says, or else 0.
     """
 
     prior: str | None = None
@@ -63,6 +67,8 @@ class Settings:
     layers: int | None = None
     laplacian: bool = False
     adapted: str | None = None
+    frames: bool = False
+    exposure: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -78,8 +84,10 @@ class Settings:
             value = getattr(self, name)
             if value is not None and not 0 < value < math.inf:
                 raise InputError(f"{name} must be positive, not {value}")
-        if self.weight is not None and not 0 <= self.weight < math.inf:
-            raise InputError(f"weight must be zero or positive, not {self.weight}")
+        for name in ("weight", "exposure"):
+            value = getattr(self, name)
+            if value is not None and not 0 <= value < math.inf:
+                raise InputError(f"{name} must be zero or positive, not {value}")
         if not 1 <= self.scale <= MAX_SCALE:
             raise InputError(f"scale must be from 1 to {MAX_SCALE}, not {self.scale}")
         fused = self.mode in ("video", "causal")
@@ -95,6 +103,9 @@ class Settings:
             (self.laplacian and (self.bayer or self.scale > 1), "a Laplacian is grey, at scale 1"),
             (self.adapted and (self.bayer or self.laplacian), "an adaptation is grey, with flow"),
             (self.adapted and self.layers, "layers take no adaptation"),
+            (self.exposure is not None and not self.frames, "an exposure needs --frames"),
+            (self.frames and (self.layers or self.laplacian), "that path uses no frames"),
+            (self.frames and self.preset == "paper", "the paper's preset uses no frames"),
         ):
             if clash:
                 raise InputError(f"these settings do not go together: {message}")
@@ -105,7 +116,12 @@ class Settings:
             return self.prior or "cnn"
         if self.preset == "paper":
             return "tv"
-        return "tikhonov" if self.fast else "cnn"
+        return "tikhonov" if self.fast else "tv" if self.frames and not self.adapted else "cnn"
+
+    @property
+    def is_causal(self) -> bool:
+        """Whether an image draws on nothing that is later than itself."""
+        return self.mode == "causal" or self.past_only
 
     @property
     def effective_mode(self) -> str:

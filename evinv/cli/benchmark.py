@@ -16,6 +16,7 @@ from evinv.cli.console import bar, say
 from evinv.cli.options import add_reading_arguments, choose_device, read_options
 from evinv.errors import EvinvError, InputError
 from evinv.io import Recording, find_recordings
+from evinv.io.pictures import IMAGE_SUFFIXES
 from evinv.settings import MODES, PRIORS, Settings
 
 if TYPE_CHECKING:
@@ -23,12 +24,17 @@ if TYPE_CHECKING:
 
     from evinv.evaluation import Clip, Method, Protocol
 
-_PROTOCOLS = ("stretch", "paper", "paper-ncaltech", "evreal")
+_PROTOCOLS = ("stretch", "paper", "paper-ncaltech", "evreal", "skip-frame")
+_DEFAULT_METHODS = ["tikhonov", "tv", "beltrami", "cnn"]
+_SKIP_FRAME_METHODS = ["cross-fade", "event-integral", "default:frames"]
 _METHODS = """\
 methods:
   default, none, tikhonov, tv, beltrami, cnn
                       evinv with that prior. Add :video, :causal or :independent for a mode,
-                      :paper for the paper's formulation, or :fast. For example, tv:causal:fast
+                      :paper for the paper's formulation, :fast, or :frames to use the frames
+                      that are not scored. For example, tv:causal:fast
+  cross-fade, event-integral
+                      those frames blended, as they are or carried by each pixel's events
   denoiser=FILE       evinv with a DRUNet or FFDNet checkpoint as a plug-and-play prior
   e2vid=FILE, ecnn=FILE, bteb=FILE, firenet=FILE, firenet+=FILE
                       a recurrent network, from its published checkpoint
@@ -46,9 +52,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--methods",
         nargs="+",
-        default=["tikhonov", "tv", "beltrami", "cnn"],
         metavar="METHOD",
-        help="what to compare, as listed below (default: tikhonov tv beltrami cnn)",
+        help=f"what to compare, as listed below (default: {' '.join(_DEFAULT_METHODS)}; for "
+        f"skip-frame: {' '.join(_SKIP_FRAME_METHODS)})",
     )
     add("--protocol", choices=_PROTOCOLS, default="stretch", help="default: %(default)s")
     add(
@@ -59,6 +65,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "timestamps.txt, or one photograph, named like the recording",
     )
     add("--events", type=int, metavar="N", help="give evinv single windows of N events")
+    add("--skip", type=int, metavar="N", help="for skip-frame: frames to withhold in a row")
+    add("--exposure", type=float, metavar="SECONDS", help="of the frames that methods use")
     add("--lpips-backbone", type=Path, metavar="FILE", help="torchvision's AlexNet weights")
     add("--download", action="store_true", help="fetch those weights if they are not cached")
     add("--device", default="auto", metavar="D", help="cpu, cuda, ... (default: a GPU if any)")
@@ -74,7 +82,8 @@ def run(arguments: argparse.Namespace) -> None:
     check_report_folder(arguments.output, arguments.overwrite)
     device = choose_device(arguments.device)
     protocol = _protocol(arguments)
-    methods = _methods(arguments.methods)
+    usual = _SKIP_FRAME_METHODS if protocol.skip else _DEFAULT_METHODS
+    methods = _methods(arguments.methods or usual, arguments.exposure)
     clips, skipped = _clips(arguments, protocol)
     lpips = None
     try:
@@ -101,6 +110,11 @@ def _protocol(arguments: argparse.Namespace) -> Protocol:
     from evinv.evaluation import PROTOCOLS
 
     protocol = PROTOCOLS[arguments.protocol]
+    if arguments.skip is not None:
+        if not protocol.skip or arguments.skip < 1:
+            raise InputError("--skip takes a positive number, and goes with --protocol skip-frame")
+        summary = f"{protocol.summary} Changed: {arguments.skip} withheld in a row."
+        protocol = replace(protocol, skip=arguments.skip, summary=summary)
     if arguments.events is None:
         return protocol
     if arguments.events < 1:
@@ -137,7 +151,7 @@ def _beyond_the_paper(found: dict[str, Path], named: list[Path]) -> list[str]:
 
 
 def _open_clip(name: str, path: Path, arguments: argparse.Namespace, alone: bool) -> Clip:
-    from evinv.evaluation.clips import IMAGE_SUFFIXES, Clip
+    from evinv.evaluation.clips import Clip
 
     recording, references = Recording(path, read_options(arguments)), arguments.references
     if references is None:
@@ -152,15 +166,15 @@ def _open_clip(name: str, path: Path, arguments: argparse.Namespace, alone: bool
     raise InputError(f"there is no folder or photograph {references / name}")
 
 
-def _methods(specifications: list[str]) -> dict[str, Method]:
+def _methods(specifications: list[str], exposure: float | None = None) -> dict[str, Method]:
     """By their short names, or as they were typed where two would share one."""
-    parsed = {text: _method(text) for text in specifications}
+    parsed = {text: _method(text, exposure) for text in specifications}
     names = [name for name, _ in parsed.values()]
     return {name if names.count(name) == 1 else text: m for text, (name, m) in parsed.items()}
 
 
-def _method(text: str) -> tuple[str, Method]:
-    from evinv.evaluation import ImageFolder, Inverse, Network
+def _method(text: str, exposure: float | None) -> tuple[str, Method]:
+    from evinv.evaluation import CrossFade, EventIntegral, ImageFolder, Inverse, Network
     from evinv.evaluation.networks import NETWORKS
 
     head, _, value = text.partition("=")
@@ -168,9 +182,12 @@ def _method(text: str) -> tuple[str, Method]:
     kind = {"e2vid+": "ecnn", "ssl-e2vid": "bteb"}.get(kind, kind)
     path = Path(value).expanduser()
     if kind in ("default", *PRIORS) and not value:
-        return head, Inverse(_modified(Settings(None if kind == "default" else kind), modifiers))
+        settings = Settings(None if kind == "default" else kind)
+        return head, Inverse(_modified(settings, modifiers, exposure))
+    if text.lower() in ("cross-fade", "event-integral"):
+        return kind, CrossFade() if kind == "cross-fade" else EventIntegral(exposure)
     if kind == "denoiser" and value:
-        settings = _modified(Settings(denoiser=str(path)), modifiers)
+        settings = _modified(Settings(denoiser=str(path)), modifiers, exposure)
         return ":".join([path.stem, *modifiers]), Inverse(settings)
     if kind in NETWORKS and not modifiers:
         network = NETWORKS[kind]
@@ -184,7 +201,7 @@ def _method(text: str) -> tuple[str, Method]:
     raise InputError(f"unknown method {text!r}: evinv benchmark --help lists them")
 
 
-def _modified(settings: Settings, modifiers: list[str]) -> Settings:
+def _modified(settings: Settings, modifiers: list[str], exposure: float | None) -> Settings:
     for modifier in modifiers:
         if modifier in MODES:
             settings = replace(settings, mode=modifier)
@@ -192,8 +209,11 @@ def _modified(settings: Settings, modifiers: list[str]) -> Settings:
             settings = replace(settings, preset="paper")
         elif modifier == "fast":
             settings = replace(settings, fast=True)
+        elif modifier == "frames":
+            settings = replace(settings, frames=True, exposure=exposure)
         else:
-            raise InputError(f"unknown :{modifier}: choose from {', '.join(MODES)}, paper, fast")
+            known = ", ".join((*MODES, "paper", "fast", "frames"))
+            raise InputError(f"unknown :{modifier}: choose from {known}")
     return settings
 
 

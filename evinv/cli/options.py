@@ -36,4 +36,5 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def read_options(arguments: argparse.Namespace) -> ReadOptions:
-    return ReadOptions(**{name: getattr(arguments, name) for name in vars(ReadOptions())})
+    given = vars(arguments)
+    return ReadOptions(**{name: given[name] for name in vars(ReadOptions()) if name in given})

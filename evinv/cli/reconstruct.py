@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, type=Path, metavar="DIR", help="where the frames go")
     _add_timing(parser)
     _add_method(parser)
+    _add_frames(parser)
     _add_motion(parser)
     _add_outputs(parser)
     add_reading_arguments(parser)
@@ -57,7 +58,12 @@ def _add_timing(parser: argparse.ArgumentParser) -> None:
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("method").add_argument
-    add("--prior", choices=PRIORS, help=f"default: {Settings().effective_prior}")
+    alone, with_frames = (Settings(frames=frames).effective_prior for frames in (False, True))
+    add(
+        "--prior",
+        choices=PRIORS,
+        help=f"default: {alone}, but {with_frames} with --frames",
+    )
     add("--weight", type=float, metavar="W", help="the prior's weight")
     add("--denoiser", metavar="FILE", help="a DRUNet or FFDNet checkpoint, as the prior")
     add("--adapted", metavar="FILE", help="this camera's thresholds and prior, from evinv adapt")
@@ -78,6 +84,19 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     add("--bayer", type=str.upper, choices=BAYER_PATTERNS, help="colour, from this filter pattern")
     add("--layers", type=int, metavar="N", help="split the scene into N moving layers")
     add("--laplacian", action="store_true", help="use a network's Laplacian instead of flow")
+
+
+def _add_frames(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the camera's own frames (default: not used)").add_argument
+    add(
+        "--frames",
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="DIR",
+        help="use the recording's frames, or a folder of images with timestamps.txt",
+    )
+    add("--exposure", type=float, metavar="SECONDS", help="of each frame (default: the file's)")
 
 
 def _add_motion(parser: argparse.ArgumentParser) -> None:
@@ -103,6 +122,7 @@ def _add_outputs(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    _recognise_frame_folder(arguments)
     _recognise_iwe_folder(arguments)
     if bool(arguments.recordings) == bool(arguments.iwe):
         raise InputError("give either a RECORDING, or --iwe with --flow")
@@ -129,6 +149,16 @@ def run(arguments: argparse.Namespace) -> None:
             console.close()
     if is_leader():
         _conclude(report, arguments.output, arguments.quiet)
+
+
+def _recognise_frame_folder(arguments: argparse.Namespace) -> None:
+    """In ``--frames RECORDING``, the parser has taken the recording for the option's folder."""
+    if isinstance(arguments.frames, str):
+        if arguments.recordings or arguments.iwe:
+            arguments.frame_folder = Path(arguments.frames)
+        else:
+            arguments.recordings = [Path(arguments.frames)]
+        arguments.frames = True
 
 
 def _recognise_iwe_folder(arguments: argparse.Namespace) -> None:

@@ -3,6 +3,7 @@
 from evinv.evaluation.benchmark import run_benchmark
 from evinv.evaluation.clips import Clip
 from evinv.evaluation.intensity import equalise, stretch
+from evinv.evaluation.interpolation import CrossFade, EventIntegral
 from evinv.evaluation.methods import ImageFolder, Inverse, Method, Network, Output
 from evinv.evaluation.metrics import LPIPS, detail, mse, psnr, ssim, temporal_consistency
 from evinv.evaluation.networks import BTEB, E2VID, ECNN, FireNet, FireNetPlus, RecurrentNetwork
@@ -19,7 +20,9 @@ __all__ = [
     "LPIPS",
     "PROTOCOLS",
     "Clip",
+    "CrossFade",
     "Cut",
+    "EventIntegral",
     "FireNet",
     "FireNetPlus",
     "ImageFolder",

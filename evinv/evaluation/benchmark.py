@@ -25,6 +25,7 @@ from evinv.evaluation.metrics import LPIPS, detail, temporal_consistency
 from evinv.evaluation.protocols import Protocol, get_protocol
 from evinv.evaluation.registration import affine_displacement, find_affine
 from evinv.evaluation.results import FrameScore, Results, Sample
+from evinv.evaluation.withholding import between_given, withheld
 from evinv.rectify import rectify
 from evinv.settings import Settings
 
@@ -69,10 +70,11 @@ def run_benchmark(
                     clip = replace(clip, name=name)
                     cleanup.enter_context(clip.recording)
                 frames = scored_frames(clip, protocol)
+                offered = withheld(clip, frames, protocol)
             except EvinvError as error:
                 results.failures.append(str(error))
                 continue
-            judge = _Judge(clip, frames, protocol, lpips and lpips.to(device), device)
+            judge = _Judge(clip, offered, frames, protocol, lpips and lpips.to(device), device)
             if position in shown:
                 judge.wanted = _evenly(frames, min(_SAMPLES_PER_CLIP, _MOST_SAMPLES // len(shown)))
             for label, method in runners.items():
@@ -80,7 +82,7 @@ def run_benchmark(
                     if label in unrehearsed:
                         unrehearsed.remove(label)
                         with warnings.catch_warnings(action="ignore"):
-                            list(method.run(clip, frames[:1], protocol, device))
+                            list(method.run(offered, frames[:1], protocol, device))
                     results.scores += judge.score(label, method, progress)
                 except EvinvError as error:
                     results.failures.append(f"{label} on {name}: {error}")
@@ -94,6 +96,8 @@ def scored_frames(clip: Clip, protocol: Protocol) -> list[int]:
     # Cuts are stated for clocks that start near zero; ROS bags of the same data use the epoch.
     origin = min(first, clip.times[0]) if first > 1e6 else 0.0
     chosen = protocol.select(clip.name, clip.times, origin)
+    if protocol.skip:
+        chosen = between_given(clip, chosen, protocol.skip)
     if frames := [index for index in chosen if first <= clip.times[index] <= last]:
         return frames
     raise InputError(
@@ -179,6 +183,7 @@ class _Judge:
     """Scores methods on one clip, and keeps what they can share."""
 
     clip: Clip
+    offered: Clip  # As methods get it.
     frames: list[int]
     protocol: Protocol
     lpips: LPIPS | None
@@ -191,7 +196,7 @@ class _Judge:
     def score(
         self, name: str, method: Method, progress: Callable[[], object] | None
     ) -> list[FrameScore]:
-        run = partial(method.run, self.clip, self.frames, self.protocol, self.device)
+        run = partial(method.run, self.offered, self.frames, self.protocol, self.device)
         scores, kept, previous = [], {}, None
         for index, (output, seconds) in zip(self.frames, _timed(run, self.device), strict=False):
             pair = self._prepare(output.image, index)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -19,11 +18,11 @@ from evinv.camera import Camera
 from evinv.errors import InputError
 from evinv.io import Recording
 from evinv.io.calibration import read_calibration
+from evinv.io.pictures import IMAGE_SUFFIXES as IMAGE_SUFFIXES
+from evinv.io.pictures import list_pictures
 from evinv.io.side_tables import side_numbers, side_rows
 
 __all__ = ["Clip"]
-
-IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm")
 
 _LUMA = (0.299, 0.587, 0.114)
 _TIME_FILES = ("timestamps.txt", "times.txt")
@@ -152,13 +151,7 @@ def list_images(folder: Path) -> tuple[list[Path], list[float] | None]:
     """
     if not folder.is_dir():
         raise InputError(f"there is no folder {folder}")
-
-    def natural(path: Path) -> list[str | int]:
-        parts = re.split(r"([0-9]+)", path.name)
-        return [int(part) if index % 2 else part for index, part in enumerate(parts)]
-
-    visible = (path for path in folder.iterdir() if not path.name.startswith("."))
-    images = sorted((p for p in visible if p.suffix.lower() in IMAGE_SUFFIXES), key=natural)
+    images = list_pictures(folder)
     if not images:
         raise InputError(f"{folder} holds no images")
     listing = next((folder / name for name in _TIME_FILES if (folder / name).is_file()), None)

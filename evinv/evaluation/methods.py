@@ -21,6 +21,7 @@ from evinv.evaluation.clips import Clip, list_images, read_image
 from evinv.evaluation.networks import RecurrentNetwork
 from evinv.evaluation.protocols import Protocol
 from evinv.evaluation.voxels import voxel_grid
+from evinv.evaluation.withholding import check_has_frames
 from evinv.events import Events
 from evinv.io import Recording
 from evinv.pipelines import Reconstructor, RecordingReconstructor
@@ -43,7 +44,7 @@ class Output:
 
 
 class Method(ABC):
-    """Subclass this for anything that the three classes below do not cover.
+    """Subclass this for anything that evinv's own methods do not cover.
 
     Attributes:
         timed: Whether the time that :meth:`run` takes means anything.
@@ -57,7 +58,10 @@ class Method(ABC):
     def run(
         self, clip: Clip, frames: Sequence[int], protocol: Protocol, device: torch.device
     ) -> Iterator[Output]:
-        """One output for each of these indices into ``clip.times``. The frames are off limits."""
+        """One output for each of these indices into ``clip.times``. Those frames are withheld.
+
+        The frames that a method may use are those of ``clip.recording``.
+        """
 
 
 class Inverse(Method):
@@ -80,6 +84,8 @@ class Inverse(Method):
         self, clip: Clip, frames: Sequence[int], protocol: Protocol, device: torch.device
     ) -> Iterator[Output]:
         settings = _under(protocol, self.settings)
+        if settings.frames:
+            check_has_frames(clip)
         if settings not in self._models:
             self._models[settings] = RecordingReconstructor(settings, self.prior)
         model = self._models[settings].to(device)

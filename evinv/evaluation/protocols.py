@@ -51,6 +51,7 @@ class Protocol:
         statistic: How a sequence's frames are summed up.
         weighted: Sequences count by their number of frames, or else equally.
         by_class: Recordings in one folder form one sequence.
+        skip: Methods may use frames. So many are withheld and scored for each that they get.
     """
 
     name: str
@@ -69,6 +70,7 @@ class Protocol:
     statistic: Literal["mean", "median"] = "mean"
     weighted: bool = False
     by_class: bool = False
+    skip: int = 0
 
     def select(self, name: str, times: Sequence[float], origin: float = 0.0) -> list[int]:
         """The indices of the frames that count, for a recording that starts at ``origin``.
@@ -186,6 +188,15 @@ PROTOCOLS: Mapping[str, Protocol] = {
             warm_up=10,
             between_frames=True,
             weighted=True,
+        ),
+        Protocol(
+            "skip-frame",
+            "Methods get every other frame, and are scored on those between, in the frames' own "
+            "units and without a 4-pixel border. Means over a sequence's frames, then over "
+            "sequences.",
+            eight_bit=True,
+            border=4,
+            skip=1,
         ),
     )
 }

@@ -56,6 +56,7 @@ def open_recording(
     calibration: Camera | str | Path | None = None,
     salvage: bool = False,
     invert_polarity: bool = False,
+    frame_folder: str | Path | None = None,
 ) -> Recording:
     """Open a file or a dataset's folder. Its format is recognised by its content.
 
@@ -69,8 +70,12 @@ def open_recording(
             rectified positions.
         salvage: Warn about a truncated end or bad rows and keep the rest, instead of raising.
         invert_polarity: Swap ON and OFF, for a camera or converter that stores them reversed.
+        frame_folder: Images with their times, in place of any frames that the file holds.
     """
-    options = ReadOptions(size, time_unit, columns, stream, calibration, salvage, invert_polarity)
+    folder = None if frame_folder is None else Path(frame_folder)
+    options = ReadOptions(
+        size, time_unit, columns, stream, calibration, salvage, invert_polarity, folder
+    )
     return Recording(path, options)
 
 
@@ -230,6 +235,16 @@ class Recording:
 
     @cached_property
     def _frames(self) -> Frames | None:
+        if self._options.frame_folder is not None:
+            from evinv.io.frame_folder import read_frame_folder
+            from evinv.io.times import in_seconds
+
+            stored = read_frame_folder(Path(self._options.frame_folder))
+            times = np.array(in_seconds(stored.times.tolist(), self))
+            if stored.exposures is None or not stored.times.any():
+                return stored._replace(times=times)
+            unit = np.abs(times).max() / np.abs(stored.times).max()
+            return Frames(times, stored.load, stored.exposures * unit)
         with self._access(), self._source.optional("frames"):
             return self._source.frames()
         return None
@@ -238,6 +253,20 @@ class Recording:
     def frame_times(self) -> np.ndarray:
         """The times of the camera's own frames, ``(F,)``; empty if it has none."""
         return np.empty(0) if self._frames is None else self._frames.times
+
+    @property
+    def frame_exposures(self) -> np.ndarray:
+        """The seconds for which each frame was exposed about its time; 0 where that is unknown."""
+        if self._frames is None or self._frames.exposures is None:
+            return np.zeros(len(self.frame_times))
+        return np.nan_to_num(self._frames.exposures, posinf=0).clip(0)
+
+    def with_frames(self, frames: Frames) -> Recording:
+        """A view of the same open file that has these frames, and no others."""
+        self._timeline()
+        view = object.__new__(Recording)
+        vars(view).update(vars(self), _frames=frames)
+        return view
 
     def frame(self, index: int) -> np.ndarray:
         """One of the camera's frames as it is stored: ``(H, W)``, or ``(H, W, 3)`` in RGB."""

@@ -63,8 +63,9 @@ class Imu(NamedTuple):
 class Frames(NamedTuple):
     """The times of a camera's own frames, and a function that loads one by its index."""
 
-    times: np.ndarray
+    times: np.ndarray  # The middle of each exposure, where the format tells it.
     load: Callable[[int], np.ndarray]
+    exposures: np.ndarray | None = None  # Seconds.
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ class ReadOptions:
     calibration: Camera | str | Path | None = None
     salvage: bool = False
     invert_polarity: bool = False
+    frame_folder: Path | None = None
 
 
 class OpenFile:

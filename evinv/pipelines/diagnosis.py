@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch import Tensor
 from evinv._tensors import has_values
 from evinv.errors import EvinvWarning, InputError
 from evinv.events import Events
+from evinv.frames import CameraFrame
 from evinv.iwe import polarity_counts
 
 
@@ -26,6 +28,22 @@ def check_positive(name: str, value: Tensor | float) -> None:
             raise InputError(f"{name} must be finite, not {values}")
         if any(each < 0 for each in values):
             warn(f"{name} is negative, so its magnitude is used: learn its logarithm to avoid that")
+
+
+@torch.no_grad()
+def check_frames(frames: Sequence[CameraFrame], events: Events) -> None:
+    """Refuse values in other units, and times on another clock. This waits for the device."""
+    if not has_values(events.t):
+        return
+    first, last = events.window()
+    for frame in frames:
+        frame.check_values()
+        time = events.reference_time(frame.time)
+        if (torch.maximum(first - time, time - last) > last - first + 1e-6).any():
+            raise InputError(
+                f"a frame at {float(time[0]):.6f} s is far outside the events, which span "
+                f"{float(first[0]):.6f} to {float(last[0]):.6f} s: they must reach it"
+            )
 
 
 @torch.no_grad()

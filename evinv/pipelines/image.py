@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -23,14 +24,16 @@ from evinv.colour import bayer_weights, split_colours, white_balance
 from evinv.display import tone_levels, tone_map
 from evinv.errors import InputError
 from evinv.events import Events
+from evinv.frames import CameraFrame, FrameEvidence, Response, frame_evidence
 from evinv.iwe import balanced_thresholds, blur, polarity_counts, upsample
 from evinv.motion import Motion, MotionEstimator
-from evinv.pipelines.diagnosis import check_positive, diagnose
+from evinv.pipelines.diagnosis import check_frames, check_positive, diagnose
 from evinv.pipelines.formulation import Formulation, find_preset
 from evinv.pipelines.measurement import Measurement, measure
 from evinv.priors import Prior
 from evinv.settings import BAYER_PATTERNS, MAX_SCALE
 from evinv.solvers import DataTerm, LinearSolve
+from evinv.video.belief import observe
 
 __all__ = ["Reconstruction", "Reconstructor", "Window"]
 
@@ -41,7 +44,8 @@ class Reconstruction(TensorContainer):
 
     Attributes:
         image: ``(B, C, H, W)`` in [0, 1].
-        log_brightness: Like ``image``, known up to a constant.
+        log_brightness: Like ``image``, known up to a constant. With frames, both are in their
+            units and colours, and this is the logarithm before clipping.
         niwe: The normalised image of warped events.
         flow: ``(B, 2, H, W)`` on the sensor's grid, in pixels per second.
         confidence: ``(B,)`` from 0 to 1: how far the motion can be trusted. 1 for given flow.
@@ -143,6 +147,8 @@ class Reconstructor(nn.Module):
         flow_kind: str = "velocity",
         threshold: Tensor | None = None,
         history: bool = False,
+        frames: Sequence[CameraFrame] | None = None,
+        response: Response | None = None,
     ) -> Reconstruction:
         """Reconstruct each packet.
 
@@ -153,11 +159,18 @@ class Reconstructor(nn.Module):
             flow_kind: ``velocity`` (pixels per second) or ``displacement`` (over the window).
             threshold: ON and OFF thresholds for this call, ``(2,)`` or ``(B, 2)``.
             history: Also return the iterates and their costs.
+            frames, response: The camera's own frames, whose exposures the events span, as for
+                :func:`evinv.frames.frame_evidence`. ``t_ref`` stays on the events' clock.
         """
-        return self.solve(self.window(events, flow, t_ref, flow_kind), threshold, history)
+        window = self.window(events, flow, t_ref, flow_kind)
+        return self.solve(window, threshold, history, self._evidence(window, frames, response))
 
     def solve(
-        self, window: Window, threshold: Tensor | None = None, history: bool = False
+        self,
+        window: Window,
+        threshold: Tensor | None = None,
+        history: bool = False,
+        evidence: FrameEvidence | None = None,
     ) -> Reconstruction:
         """The second half of :meth:`forward`, after :meth:`window`."""
         with one_thread(window.flow[:, :1]):
@@ -168,6 +181,8 @@ class Reconstructor(nn.Module):
             measurement = self.measure(window, threshold)
             if self.validate:
                 diagnose(window.events, window.flow, window.t_ref, counts)
+        if evidence is not None:
+            return self._solve_with_frames(measurement, window, evidence, history)
         return self._solve(measurement, window.flow, window.confidence, history, window.trust)
 
     def from_iwe(self, iwe: Tensor, displacement: Tensor, history: bool = False) -> Reconstruction:
@@ -200,10 +215,17 @@ class Reconstructor(nn.Module):
         events: Events,
         flow: Tensor | Motion | None = None,
         t_ref: Tensor | float | None = None,
+        *,
+        frames: Sequence[CameraFrame] | None = None,
+        response: Response | None = None,
     ) -> DataTerm:
         """The quadratic cost that :meth:`forward` hands to the prior."""
-        measurement = self.measure(self.window(events, flow, t_ref))
+        window = self.window(events, flow, t_ref)
+        measurement, evidence = self.measure(window), self._evidence(window, frames, response)
         with full_precision(measurement.iwe):
+            if evidence is not None:
+                slopes = self._slopes(measurement, window)
+                return evidence.scaled(self.scale).data_term(slopes, self.scale)
             return measurement.data_term(self.formulation, self.layout)
 
     def with_motion(self, motion: nn.Module) -> Reconstructor:
@@ -308,6 +330,49 @@ class Reconstructor(nn.Module):
         levels = tone_levels(log_brightness, self.prior.contrast)
         return tone_map(log_brightness, levels, self.formulation.exponentiate)
 
+    def check_takes_frames(self) -> None:
+        if self.bayer:
+            raise InputError("with frames, colour comes from them: give RGB frames, and no bayer")
+
+    def _evidence(
+        self, window: Window, frames: Sequence[CameraFrame] | None, response: Response | None
+    ) -> FrameEvidence | None:
+        if frames is None:
+            if response is not None:
+                raise InputError("a response describes frames, and none are given")
+            return None
+        self.check_takes_frames()
+        response = response or Response()
+        evidence = frame_evidence(window.events, frames, window.t_ref - response.offset, response)
+        if self.validate:
+            check_frames(frames, window.events)
+        return evidence
+
+    def _slopes(self, measurement: Measurement, window: Window) -> Tensor:
+        trust = window.confidence.view(-1, 1, 1, 1) if window.trust is None else window.trust
+        trust = upsample(trust.to(window.flow.dtype).expand_as(window.flow[:, :1]), self.scale)
+        return observe(measurement.iwe, measurement.displacement, trust.square(), self.scale)
+
+    def _solve_with_frames(
+        self, measurement: Measurement, window: Window, evidence: FrameEvidence, history: bool
+    ) -> Reconstruction:
+        evidence, slopes = evidence.scaled(self.scale), self._slopes(measurement, window)
+        solution = evidence.solve(self.prior, slopes, self.scale, history)
+        return Reconstruction(
+            *evidence.picture(solution.log_brightness),
+            measurement.niwe,
+            window.flow,
+            window.confidence,
+            solution.solve,
+            solution.iterates,
+            solution.costs,
+            self._certainty(measurement, window.trust),
+        )
+
+    def _certainty(self, measurement: Measurement, trust: Tensor | None) -> Tensor:
+        certainty = measurement.certainty[:: self.channels]
+        return certainty if trust is None else certainty * upsample(trust.to(certainty), self.scale)
+
     def _solve(
         self,
         measurement: Measurement,
@@ -325,9 +390,7 @@ class Reconstructor(nn.Module):
         with one_thread(measurement.iwe):
             log_brightness = self.join_colours(solution.log_brightness)
             image, niwe = self.display(log_brightness), measurement.niwe
-            certainty = measurement.certainty[:: self.channels]
-            if trust is not None:
-                certainty = certainty * upsample(trust.to(certainty.dtype), self.scale)
+            certainty = self._certainty(measurement, trust)
         return Reconstruction(
             image,
             log_brightness,

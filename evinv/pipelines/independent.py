@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from evinv.events import Events
+from evinv.frames.film import Film
 from evinv.io import Recording
 from evinv.iwe import polarity_counts
 from evinv.noise import NoiseFilter
@@ -16,11 +18,21 @@ from evinv.pipelines.image import Reconstructor
 from evinv.pipelines.laplacian import LaplacianReconstructor
 from evinv.settings import Settings
 from evinv.video.frame import Frame
+from evinv.video.rows import join
 from evinv.video.windows import WindowRule, usual_count
 
 
 def _spanning(events: Events, start: float, end: float) -> Events:
     return events.replace(span=events.t.new_tensor([start, end]))
+
+
+def _batches(times: list[float], size: int, film: Film | None) -> Iterator[list[float]]:
+    """Times that are solved together. With a film, they draw on equally many of its frames."""
+    for first in range(0, len(times), size):
+        groups = itertools.groupby(
+            times[first : first + size], lambda t: film and len(film.around(t))
+        )
+        yield from (list(group) for _, group in groups)
 
 
 class IndependentWindows(nn.Module):
@@ -50,13 +62,16 @@ class IndependentWindows(nn.Module):
         device: torch.device | str,
         batch_size: int,
         polarities: tuple[float, float],
+        film: Film | None = None,
     ) -> Iterator[Frame]:
         """``polarities`` are ON and OFF counts from a longer stretch, to steady the balance."""
-        for first in range(0, len(times), batch_size):
-            some = times[first : first + batch_size]
-            packets = [self._window(recording, time) for time in some]
+        for some in _batches(times, batch_size, film):
+            own = some
+            if film is not None:
+                own = [min(max(t + film.shift, recording.t_first), recording.t_last) for t in some]
+            packets = [self._window(recording, time) for time in own]
             events = self.filter(Events.stack(packets).to(device))
-            t_ref = events.t.new_tensor(some)
+            t_ref = events.t.new_tensor(own)
             layers: list[tuple[Tensor | None, Tensor | None]] = [(None, None)] * len(some)
             if self.laplacian is not None:
                 result = self.laplacian(events, t_ref)
@@ -66,15 +81,16 @@ class IndependentWindows(nn.Module):
             else:
                 window = model.window(events, t_ref=t_ref)
                 on, off = polarity_counts(events)
-                result = model.solve(
-                    window, model.thresholds(on + polarities[0], off + polarities[1])
-                )
+                threshold = model.thresholds(on + polarities[0], off + polarities[1])
+                carried = film and join([film.carried(time, events.device) for time in some])
+                result = model.solve(window, threshold, evidence=carried and carried.fuse())
             spans = torch.stack(events.window(), 1).tolist()
             for index, confidence in enumerate(result.confidence.tolist()):
                 images = (result.image[index], result.log_brightness[index])
                 certainty = None if result.certainty is None else result.certainty[index]
                 span = tuple(spans[index])
-                yield Frame(some[index], *images, confidence, span, *layers[index], certainty)
+                frame = Frame(some[index], *images, confidence, span, *layers[index], certainty)
+                yield frame if film is None else film.completed(frame)
 
     def _count(self, recording: Recording, index: int) -> int:
         """The events in the window around an index, or before it."""

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from evinv.errors import InputError
 from evinv.events import Events
+from evinv.frames.recorded import RecordedFilm
 from evinv.io import Recording
 from evinv.io.limits import check_frame_count, check_output_size
 from evinv.motion import GyroscopeMotion, MotionEstimator
@@ -79,7 +80,7 @@ class RecordingReconstructor(nn.Module):
             weight=None if prior else settings.weight,
             preset=formulation or settings.preset,
             scale=settings.scale,
-            bayer=settings.bayer,
+            bayer=None if settings.frames else settings.bayer,  # Frames bring their own colour.
             motion=MotionEstimator(settings.motion, time_varying=time_varying, fast=settings.fast),
             threshold=settings.threshold,
         )
@@ -98,7 +99,7 @@ class RecordingReconstructor(nn.Module):
             count = (last - first) * fps + 1 + 1e-9
             check_frame_count(count, f"{fps:g} frames a second")
             return [min(first + index / fps, last) for index in range(int(count))]
-        phase = 1.0 if settings.past_only or settings.mode == "causal" else 0.5
+        phase = 1.0 if settings.is_causal else 0.5
         if settings.window_seconds:
             check_frame_count((last - first) / settings.window_seconds, "the window's duration")
             count = max(1, math.ceil((last - first) / settings.window_seconds - 1e-9))
@@ -138,12 +139,20 @@ class RecordingReconstructor(nn.Module):
         device: torch.device | str,
         flow: FlowSource | None,
         batch_size: int,
+        film: RecordedFilm | None = None,
     ) -> Iterator[Frame]:
         """:meth:`frames` from one window each, before they are rectified."""
         self._check(recording, times, flow)
         model = self._model_for(recording, flow, device)
         balance = (0.0, 0.0) if self.settings.past_only else count_polarities(recording, 0)
-        return self.independent.frames(model, recording, times, device, batch_size, balance)
+        film = film or self.film(recording)
+        return self.independent.frames(
+            model, recording, times, device, batch_size, balance, film and film.reader()
+        )
+
+    def film(self, recording: Recording) -> RecordedFilm | None:
+        """The recording's frames, with their estimated ``response``, if the settings use them."""
+        return RecordedFilm(recording, self.settings) if self.settings.frames else None
 
     def is_video(self, flow: FlowSource | None = None) -> bool:
         """Whether windows are fused over time. With given flow, that has to be asked for."""
@@ -157,13 +166,15 @@ class RecordingReconstructor(nn.Module):
         *,
         device: torch.device | str = "cpu",
         flow: FlowSource | None = None,
+        film: RecordedFilm | None = None,
     ) -> list[Segment]:
         """A video in pieces that do not depend on each other, for ``evinv.video.run_segments``."""
         self._check(recording, list(times), flow)
-        model = self._model_for(recording, flow, device)
+        model, film = self._model_for(recording, flow, device), film or self.film(recording)
         if model is self.reconstructor:
-            return plan_segments(self.video.engine, recording, times, canvas_for(recording.size))
-        return plan_segments(self._video(model).engine, recording, times, None)
+            canvas = canvas_for(recording.size)
+            return plan_segments(self.video.engine, recording, times, canvas, film)
+        return plan_segments(self._video(model).engine, recording, times, None, film)
 
     def _check(self, recording: Recording, times: list[float], flow: FlowSource | None) -> None:
         settings = self.settings
@@ -206,6 +217,7 @@ class RecordingReconstructor(nn.Module):
             window_seconds=settings.window_seconds,
             filter_noise=settings.filter_noise is not False,
             fast=settings.fast,
+            frames=settings.frames,
         )
 
     def _deliver(self, recording: Recording, frames: Iterator[Frame]) -> Iterator[Frame]:
@@ -213,7 +225,8 @@ class RecordingReconstructor(nn.Module):
         for frame in frames:
             confidences.append(frame.confidence)
             yield self.rectified(frame, recording)
-        warn_if_doubtful(recording, confidences)
+        if not self.settings.frames:
+            warn_if_doubtful(recording, confidences)
 
     def rectified(self, frame: Frame, recording: Recording) -> Frame:
         """The frame without the lens's distortion, if the settings ask for that."""

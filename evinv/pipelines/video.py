@@ -10,6 +10,8 @@ from torch import Tensor, nn
 
 from evinv.errors import InputError
 from evinv.events import Events
+from evinv.frames import CameraFrame, Response
+from evinv.frames.streamed import StreamedFilm
 from evinv.motion import MotionEstimator
 from evinv.pipelines.image import Reconstructor
 from evinv.video.engine import Engine
@@ -36,6 +38,10 @@ class VideoReconstructor(nn.Module):
         filter_noise: Remove hot pixels.
         fast: Use longer windows, and do not register them.
         batch_size: Windows whose motion is found together, and frames that are solved together.
+        frames: The camera's own frames come with the stream. Images are then in their units and
+            on their clock, and unless ``causal``, each waits for the next of them.
+        response: How events relate to those frames; it implies ``frames``. By default it is
+            estimated from the frames that have gone by.
     """
 
     def __init__(
@@ -49,6 +55,8 @@ class VideoReconstructor(nn.Module):
         filter_noise: bool = True,
         fast: bool = False,
         batch_size: int = 8,
+        frames: bool = False,
+        response: Response | None = None,
     ) -> None:
         super().__init__()
         if look_ahead is None:
@@ -60,6 +68,10 @@ class VideoReconstructor(nn.Module):
         rule = WindowRule(window_events, window_seconds, stretch=2 if fast else 1)
         self.engine = Engine(reconstructor, rule, causal, look_ahead, filter_noise, fast)
         self.causal, self.look_ahead, self.batch_size = causal, look_ahead, batch_size
+        self._film = None
+        if frames or response is not None:
+            reconstructor.check_takes_frames()
+            self._film = StreamedFilm(causal, filter_noise, response)
 
     def forward(
         self,
@@ -68,6 +80,7 @@ class VideoReconstructor(nn.Module):
         state: VideoState | None = None,
         *,
         final: bool = False,
+        frames: Sequence[CameraFrame] = (),
     ) -> tuple[list[Frame], VideoState]:
         """Take the next chunk, and return the frames that are ready.
 
@@ -76,14 +89,16 @@ class VideoReconstructor(nn.Module):
             times: More frame times, ascending. Give each no later than the chunk that passes it.
             state: What the last call returned; None to begin.
             final: The stream ends here, so all remaining frames are due.
+            frames: More of the camera's own, in time order. Give each no later than the chunk
+                that passes the end of its exposure.
         """
-        frames = []
-        stream = self.stream(events, times, state, final=final)
+        ready = []
+        stream = self.stream(events, times, state, final=final, frames=frames)
         while True:
             try:
-                frames.append(next(stream))
+                ready.append(next(stream))
             except StopIteration as end:
-                return frames, end.value
+                return ready, end.value
 
     def stream(
         self,
@@ -92,11 +107,23 @@ class VideoReconstructor(nn.Module):
         state: VideoState | None = None,
         *,
         final: bool = False,
+        frames: Sequence[CameraFrame] = (),
     ) -> Generator[Frame, None, VideoState]:
         """:meth:`forward` a few frames at a time: ``state = yield from video.stream(...)``."""
-        state = (state or VideoState()).fed(events, times, final)
+        state = state or VideoState()
+        if state.film is None and self._film is not None:
+            state = replace(state, film=self._film)
+        state, film = state.fed(events, times, final), state.film
+        if isinstance(film, StreamedFilm):
+            film = film.fed(events, frames, final)
+            state = replace(state, film=film)
+        elif frames:
+            raise InputError("to give frames, build the VideoReconstructor with frames=True")
         where = Placement(state.windows.device or torch.device("cpu"), self.batch_size)
         while (advanced := self.engine([state], where)) is not None:
-            (frames,), (state,) = advanced
-            yield from frames
-        return replace(state, settled=())
+            (ready,), (state,) = advanced
+            yield from ready
+        if isinstance(film, StreamedFilm):
+            earliest = min([*state.asked[:1], state.earliest_time - max(film.shift, 0)])
+            state = replace(state, film=film.since(earliest))
+        return state.without_spent()

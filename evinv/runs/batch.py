@@ -83,6 +83,8 @@ def run_batch(
     is_single = jobs[0].destination == output
     if request.flow is not None and len(jobs) > 1:
         raise InputError(f"flow files belong to one recording, but {len(jobs)} were found")
+    if request.reading.frame_folder is not None and len(jobs) > 1:
+        raise InputError(f"a folder of frames belongs to one recording, but {len(jobs)} were found")
     if request.outputs.mp4:
         video_library()
     with join_group() as group:
@@ -191,7 +193,7 @@ class _Run:
         task.is_over = True
         self._under_way.discard(task)
         task.resources.close()
-        if (failure := self.report.failed.get(task.job.name)) is None:
+        if (failure := self.report.failed.get(task.job.name)) is None and task.film is None:
             warn_if_doubtful(task.recording, list(task.confidences.values()))
         self._progress.finished(task.job.name, failure)
 

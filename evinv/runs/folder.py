@@ -120,7 +120,7 @@ class ResultFolder:
         parts = sorted(self._scratch.glob("part_*.json"))
         return {index: value for part in parts for index, value in json.loads(part.read_bytes())}
 
-    def begin(self, frames: int, notes: Sequence[str]) -> None:
+    def begin(self, frames: int, findings: Mapping[str, Any]) -> None:
         """Claim the folder. Results that are being replaced go now, and other files stay."""
         with writing(self.path):
             if self._record is None:
@@ -131,7 +131,7 @@ class ResultFolder:
                     stale.unlink(missing_ok=True)
                 shutil.rmtree(self._scratch, ignore_errors=True)
             self._scratch.mkdir(parents=True, exist_ok=True)
-        self._write_record(frames, notes, complete=False)
+        self._write_record(frames, findings, complete=False)
 
     def add(self, index: int, picture: Picture) -> None:
         if self._record is not None and self._has_frame(index):
@@ -151,7 +151,7 @@ class ResultFolder:
         name = f"{_SCRATCH}/part_{min(confidences):06}.json"
         self._write(name, json.dumps(list(confidences.items())).encode())
 
-    def finish(self, times: Sequence[float], notes: Sequence[str]) -> None:
+    def finish(self, times: Sequence[float], findings: Mapping[str, Any]) -> None:
         confidences = self._confidences()
         if missing := set(range(len(times))) - confidences.keys():
             raise InputError(
@@ -166,15 +166,15 @@ class ResultFolder:
             frames = [self.path / _frame_name(i) for i in np.argsort(times, kind="stable")]
             with atomic_file(self.path / "video.mp4", self._scratch) as stream:
                 write_mp4(stream, frames, self._outputs.mp4_fps or playback_rate(times))
-        self._write_record(len(times), notes, complete=True)
+        self._write_record(len(times), findings, complete=True)
         self.tidy()
 
     def tidy(self) -> None:
         shutil.rmtree(self._scratch, ignore_errors=True)
 
-    def _write_record(self, frames: int, notes: Sequence[str], complete: bool) -> None:
+    def _write_record(self, frames: int, findings: Mapping[str, Any], complete: bool) -> None:
         head = {"version": RECORD_VERSION, "evinv": __version__, "complete": complete}
-        record = {**head, "frames": frames, **self._identity, "notes": list(notes)}
+        record = {**head, "frames": frames, **self._identity, "notes": [], **findings}
         self._write(RECORD, json.dumps(record, indent=2).encode() + b"\n")
 
     def _write(self, name: str, content: bytes) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import math
+import os
 import warnings
 from dataclasses import MISSING, asdict, dataclass, field, fields
 from pathlib import Path
@@ -15,7 +16,9 @@ import numpy as np
 from evinv.errors import EvinvWarning, InputError
 from evinv.io import Recording
 from evinv.io.detect import recording_files
+from evinv.io.frame_folder import frame_files
 from evinv.io.limits import check_frame_count
+from evinv.io.pictures import list_pictures
 from evinv.io.source import ReadOptions, blame
 from evinv.io.times import in_seconds
 from evinv.settings import Settings
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
 
 _SAMPLES = 64
 _SAMPLE_BYTES = 1 << 20
+_FRAME_FOLDERS = ("images", "imgs", "img")
 
 
 @dataclass(frozen=True)
@@ -157,6 +161,11 @@ class Request:
         )
         if isinstance(self.reading.calibration, str):
             described["reading"]["calibration"] = Path(self.reading.calibration)
+        if self.reading.frame_folder is not None:
+            files = frame_files(Path(self.reading.frame_folder))
+            # Names can hold the times.
+            names = hashlib.sha256(b"/".join(os.fsencode(file.name) for file in files))
+            described["reading"]["frame_folder"] = fingerprint(files)[:32] + names.hexdigest()[:8]
         if self.timing.times is not None:
             digest = hashlib.sha256(np.array(self.timing.times, "<f8").tobytes())
             described["timing"]["times"] = digest.hexdigest()
@@ -181,8 +190,11 @@ def _identify(path: Path) -> str:
     return fingerprint(sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else [path])
 
 
-def identify_recording(path: Path) -> str:
-    return fingerprint(recording_files(path))
+def identify_recording(path: Path, with_frames: bool = False) -> str:
+    """A dataset's folder keeps its frames in files of their own, which count if they are used."""
+    files = recording_files(path)
+    folders = [path / name for name in _FRAME_FOLDERS if with_frames and (path / name).is_dir()]
+    return fingerprint([*files, *(file for folder in folders for file in list_pictures(folder))])
 
 
 def fingerprint(files: list[Path]) -> str:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from evinv.io import Recording
 from evinv.runs.folder import Picture, ResultFolder
 
 if TYPE_CHECKING:
+    from evinv.frames.recorded import RecordedFilm
     from evinv.video import Frame, Segment
 
 
@@ -33,6 +34,7 @@ class Task:
         order: The files' numbers, in order of time.
         parts: Stretches of ``order`` that are to be computed. Each is accounted for when whole.
         segments: For video, one for each part.
+        film: The camera's own frames, if they are used.
         is_over: Set once it is finished or has failed. Frames that still come are dropped.
     """
 
@@ -43,6 +45,7 @@ class Task:
     order: list[int]
     parts: list[range]
     segments: list[Segment] | None
+    film: RecordedFilm | None = None
     resources: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
     confidences: dict[int, float] = field(default_factory=dict)
     is_over: bool = False
@@ -50,6 +53,16 @@ class Task:
     def __post_init__(self) -> None:
         self.frame_count = sum(map(len, self.parts))
         self._part_ending = {part[-1]: part for part in self.parts}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (*self.recording.notes, *(self.film.notes if self.film else ()))
+
+    @property
+    def findings(self) -> dict[str, Any]:
+        """What the record says of the input, beside the request."""
+        response = {"response": asdict(self.film.response)} if self.film else {}
+        return {"notes": list(self.notes), **response}
 
     def positions(self) -> Iterator[int]:
         return (position for part in self.parts for position in part)
@@ -67,7 +80,7 @@ class Task:
         return Picture(image, log_brightness, float(frame.confidence), *others)
 
     def begin(self) -> None:
-        self.folder.begin(len(self.times), self.recording.notes)
+        self.folder.begin(len(self.times), self.findings)
 
     def add(self, position: int, picture: Picture) -> None:
         self.folder.add(self.order[position], picture)
@@ -76,4 +89,4 @@ class Task:
             self.folder.account_for({self.order[each]: self.confidences[each] for each in part})
 
     def finish(self) -> None:
-        self.folder.finish(self.times, self.recording.notes)
+        self.folder.finish(self.times, self.findings)

@@ -50,10 +50,10 @@ def run_iwe(path: Path, output: Path, request: Request, device: str, overwrite: 
         result = model.from_iwe(counts, read_flow(flow.path).to(target))
     image, log_brightness = (x[0].cpu().numpy() for x in (result.image, result.log_brightness))
     certainty = None if result.certainty is None else result.certainty[0].cpu().numpy()
-    folder.begin(1, ())
+    folder.begin(1, {})
     folder.add(0, Picture(image, log_brightness, 1.0, certainty=certainty))
     folder.account_for({0: 1.0})
-    folder.finish([0.0], ())
+    folder.finish([0.0], {})
     return 1
 
 

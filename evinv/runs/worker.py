@@ -87,7 +87,10 @@ class Worker:
 
     def open(self, job: Job) -> Opened:
         """All that needs no device. It runs ahead in a thread."""
-        identity = {"input": identify_recording(job.source), **self._description}
+        identity = {
+            "input": identify_recording(job.source, self._request.settings.frames),
+            **self._description,
+        }
         folder = ResultFolder(
             job.destination, identity, self._request.outputs, self._execution.overwrite
         )
@@ -111,13 +114,14 @@ class Worker:
             raise InputError(f"{folder.path} is not on a file system that all processes share")
         with contextlib.ExitStack() as resources:
             resources.enter_context(recording)
+            film = self._model.film(recording)
             times = self._request.timing.resolve(recording, self._model)
             order = np.argsort(times, kind="stable").tolist()
             segments = None
             if self._model.is_video(self._flow):
                 ascending = [times[index] for index in order]
                 segments = self._model.segments(
-                    recording, ascending, device=self._device, flow=self._flow
+                    recording, ascending, device=self._device, flow=self._flow, film=film
                 )
             parts = self._batches(len(times)) if segments is None else [s.frames for s in segments]
             finished = folder.finished_frames()
@@ -126,8 +130,8 @@ class Worker:
             parts = missing[first:stop]
             segments = segments and [segment for segment in segments if segment.frames in parts]
             resources.enter_context(recording.reading_ahead())
-            task = Task(job, folder, recording, times, order, parts, segments)
-            self._progress.started(job.name, task.frame_count, recording.notes)
+            task = Task(job, folder, recording, times, order, parts, segments, film)
+            self._progress.started(job.name, task.frame_count, task.notes)
             task.resources = resources.pop_all()
         return task
 
@@ -183,7 +187,7 @@ class Worker:
         times = [task.times[task.order[position]] for position in task.positions()]
         try:
             frames = self._model.independent_frames(
-                task.recording, times, self._device, self._flow, self._windows_at_once
+                task.recording, times, self._device, self._flow, self._windows_at_once, task.film
             )
             for position in task.positions():
                 with self._tuned(task.recording):

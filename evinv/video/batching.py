@@ -54,7 +54,8 @@ class _Stream:
             counts = (0.0, 0.0)
             if not segment.engine.causal:
                 counts = count_polarities(recording, segment.first)
-            self.state = VideoState(counts).fed(None, segment.times)
+            film = segment.film and segment.film.reader()
+            self.state = VideoState(counts, film=film).fed(None, segment.times)
             self.next_event, self.made, more = segment.first, 0, True
         cutting = self.state.windows
         chunk = max(usual_count(recording.size), _LEAST_CHUNK)

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from evinv.video.explain import Explainer
 from evinv.video.frame import Frame
-from evinv.video.render import Due, render
+from evinv.video.render import Due, blank_belief, render
 from evinv.video.rows import Placement, join, split, upload
 from evinv.video.state import Settled, Tracked, VideoState
 from evinv.video.stream import Cut
@@ -59,7 +59,7 @@ class Engine(nn.Module):
         self, states: Sequence[VideoState], where: Placement
     ) -> tuple[list[list[Frame]], list[VideoState]] | None:
         """Do a bounded piece of work for all streams. It is None if they all wait for events."""
-        states = [_without_spent(state) for state in states]
+        states = [state.without_spent() for state in states]
         if due := _due_frames(states, where.rows):
             return render(self.tracker, states, due, where, self.causal)
         advanced = self._smooth(states) or self._track(states, where)
@@ -91,7 +91,8 @@ class Engine(nn.Module):
         windows, polarities = state.windows, state.polarities
         tasks: list[_Task] = []
         served = state.settled[-1].until if state.settled else -math.inf
-        while len(tasks) < most:
+        # Waiting events take far less memory than the windows that they would make.
+        while len(tasks) < most and not state.awaits_film:
             first = bisect.bisect_right(state.times, served)
             time = state.times[first] if first < len(state.times) else math.inf
             if windows.ended and time == math.inf:
@@ -118,8 +119,7 @@ class Engine(nn.Module):
         window, model = join(windows), self.tracker.reconstructor
         numbers = [(*cut.balance(), cut.gap, cut.length, *cut.context.size[::-1]) for cut in cuts]
         table = upload(torch.tensor(numbers, dtype=window.flow.dtype), where.device)
-        size = (model.channels, 7, *(side * model.scale for side in window.events.size))
-        blank = window.flow.new_zeros(()).expand(size)
+        blank = blank_belief(model, window.events.size, window.flow)
         belief = join([blank if last is None else last.step.after for last in lasts])
         step = self.tracker(
             window,
@@ -194,19 +194,14 @@ def _without_events(step: Step) -> Step:
     return replace(step, window=replace(step.window, events=empty))
 
 
-def _without_spent(state: VideoState) -> VideoState:
-    """Let go of the windows that no frame needs any more."""
-    time = state.times[0] if state.times else math.nan
-    return replace(state, settled=tuple(item for item in state.settled if item.until >= time))
-
-
 def _due_frames(states: Sequence[VideoState], rows: int) -> list[Due]:
     """The next frames that can be solved, each stream's in order."""
     due: list[Due] = []
     for stream, state in enumerate(states):
         reaches = [item.until for item in state.settled]
-        for time in state.times[: rows - len(due)]:
-            if (home := bisect.bisect_left(reaches, time)) == len(reaches):
+        for time, asked in zip(state.times[: rows - len(due)], state.asked, strict=False):
+            home = bisect.bisect_left(reaches, time)
+            if home == len(reaches) or (state.film and state.film.awaits(asked)):
                 break
-            due.append(Due(stream, time, state.settled[home]))
+            due.append(Due(stream, time, asked, state.settled[home]))
     return due

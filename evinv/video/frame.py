@@ -17,7 +17,8 @@ class Frame(TensorContainer):
 
     Attributes:
         image: ``(C, H, W)`` in [0, 1].
-        log_brightness: ``(C, H, W)``, known up to a constant.
+        log_brightness: ``(C, H, W)``, known up to a constant. With the camera's frames, it is the
+            logarithm of ``image`` before that is clipped.
         confidence: From 0 to 1: how far the motion around this time can be trusted.
         span: The times of the first and the last event that it draws on.
         layers, masks: ``(L, 1, H, W)`` images of the moving layers and where each one shows.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -18,13 +19,17 @@ from evinv.video.state import Settled, VideoState
 from evinv.video.tone import anchored, follow
 from evinv.video.tracker import Tracker
 
+if TYPE_CHECKING:
+    from evinv.pipelines.image import Reconstructor
+
 
 @dataclass(frozen=True)
 class Due:
-    """A frame that can be solved."""
+    """A frame that can be solved. Its ``time`` is on the events' clock, unlike the ``asked``."""
 
     stream: int
     time: float
+    asked: float
     home: Settled
 
     @property
@@ -36,43 +41,71 @@ class Due:
         return cut.position + cut.length * cut.passed(self.time)
 
 
+def blank_belief(model: Reconstructor, size: tuple[int, int], like: Tensor) -> Tensor:
+    """What is known of one stream before its first event."""
+    return like.new_zeros(()).expand(model.channels, 7, *(side * model.scale for side in size))
+
+
 def render(
     tracker: Tracker, states: list[VideoState], due: list[Due], where: Placement, causal: bool
 ) -> tuple[list[list[Frame]], list[VideoState]]:
     """Each stream's frames among those that are due, and its state after them."""
     model = tracker.reconstructor
     belief, confidence = _known(tracker, states, due, where, causal)
-    sizes = [states[item.stream].windows.waiting().size for item in due]
+    films = [states[item.stream].film for item in due]
+    carried = [f and f.carried(d.asked, where.device) for f, d in zip(films, due, strict=True)]
+    kinds = [
+        (states[item.stream].windows.waiting().size, own and own.tint.shape)
+        for item, own in zip(due, carried, strict=True)
+    ]
     pictures: list[Tensor] = []
     # A learned prior sees the image's border, so each size is solved without the canvas around it.
-    for (height, width), group in itertools.groupby(range(len(due)), sizes.__getitem__):
+    for ((height, width), _), group in itertools.groupby(range(len(due)), kinds.__getitem__):
         rows = list(group)
         own_belief = belief.unflatten(0, (len(due), -1))[rows[0] : rows[-1] + 1].flatten(0, 1)
         own_belief = own_belief[..., : height * model.scale, : width * model.scale]
-        solved = model.join_colours(model.prior(tracker.data_term(own_belief)).log_brightness)
-        maps = torch.cat([beliefs.unseen(own_belief), beliefs.certainty(own_belief)], 1)
-        unseen, certainty = maps.unflatten(0, (len(rows), -1)).mean(1).split(1, 1)
-        log_brightness, levels = anchored(solved, unseen, model.prior.contrast)
-        eased = []
-        for row, own in zip(rows, levels.split(1), strict=True):
-            state = states[due[row].stream]
-            tone = follow(state.tone, own, due[row].position)
-            states[due[row].stream] = replace(state, tone=tone)
-            eased.append(tone[0])
-        image = tone_map(log_brightness, torch.cat(eased), model.formulation.exponentiate)
-        pictures += torch.cat([image, log_brightness, certainty], 1)
+        if guides := [guide for row in rows if (guide := carried[row]) is not None]:
+            evidence = join(guides).fuse().scaled(model.scale)
+            slopes = beliefs.without_stray_directions(own_belief[:, :5])
+            shown = evidence.picture(
+                evidence.solve(model.prior, slopes, model.scale).log_brightness
+            )
+            pictures += torch.cat([*shown, beliefs.certainty(own_belief)], 1)
+        else:
+            pictures += _from_events(tracker, own_belief, states, [due[row] for row in rows])
     if where.to_host:
         confidence, *pictures = download([confidence.to(pictures[0].dtype), *pictures])
 
     frames: list[list[Frame]] = [[] for _ in states]
-    for item, picture, trust in zip(due, pictures, confidence.tolist(), strict=True):
-        image, log_brightness, certainty = picture.split(model.channels)
+    for item, film, picture, trust in zip(due, films, pictures, confidence.tolist(), strict=True):
+        (image, log_brightness), certainty = picture[:-1].chunk(2), picture[-1:]
         origin = states[item.stream].windows.origin if item.home.tracked else item.time
         span = (origin, item.home.horizon if item.home.tracked else item.time)
-        frame = Frame(item.time, image, log_brightness, trust, span, certainty=certainty)
-        frames[item.stream].append(frame)
-    pairs = zip(states, frames, strict=True)
-    return frames, [replace(state, times=state.times[len(made) :]) for state, made in pairs]
+        frame = Frame(item.asked, image, log_brightness, trust, span, certainty=certainty)
+        frames[item.stream].append(frame if film is None else film.completed(frame))
+    return frames, [
+        replace(state, times=state.times[len(made) :], asked=state.asked[len(made) :])
+        for state, made in zip(states, frames, strict=True)
+    ]
+
+
+def _from_events(
+    tracker: Tracker, belief: Tensor, states: list[VideoState], due: list[Due]
+) -> Tensor:
+    """Images, log brightness and certainty as planes. It moves each state's tone curve on."""
+    model, data = tracker.reconstructor, tracker.data_term(belief)
+    solved = model.join_colours(model.prior(data).log_brightness)
+    assert data.certainty is not None
+    maps = torch.cat([beliefs.unseen(belief), data.certainty], 1)
+    unseen, certainty = maps.unflatten(0, (len(due), -1)).mean(1).split(1, 1)
+    log_brightness, levels = anchored(solved, unseen, model.prior.contrast)
+    eased = []
+    for item, own in zip(due, levels.split(1), strict=True):
+        tone = follow(states[item.stream].tone, own, item.position)
+        states[item.stream] = replace(states[item.stream], tone=tone)
+        eased.append(tone[0])
+    image = tone_map(log_brightness, torch.cat(eased), model.formulation.exponentiate)
+    return torch.cat([image, log_brightness, certainty], 1)
 
 
 def _known(
@@ -80,9 +113,8 @@ def _known(
 ) -> tuple[Tensor, Tensor]:
     """The belief at each frame's time, and the confidence of its window's motion."""
     model, events = tracker.reconstructor, states[due[0].stream].windows.waiting()
-    size = (side * model.scale for side in where.canvas or events.size)
     zero = torch.zeros(1, dtype=events.dtype, device=where.device)
-    blank = zero.expand(model.channels, 7, *size)
+    blank = blank_belief(model, where.canvas or events.size, zero)
     tracked = [(item, item.home.tracked) for item in due if item.home.tracked]
     known = [own.step.after for _, own in tracked]
     if tracked and not causal:

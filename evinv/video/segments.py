@@ -10,6 +10,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from evinv.iwe import polarity_counts
 from evinv.video.engine import Engine
 from evinv.video.tone import TONE_MEMORY
 from evinv.video.windows import WindowRule, usual_count
+
+if TYPE_CHECKING:
+    from evinv.frames.recorded import RecordedFilm
 
 # Windows that a segment tracks before its first frame. All that is older has faded from a belief.
 _WARM_UP = 32
@@ -42,6 +46,7 @@ class Segment:
         times: The times of a few frames that lead in, and then theirs.
         first: The index of the event at which tracking begins.
         canvas: The ``(H, W)`` on which it is computed, if that is larger than its sensor.
+        film: The camera's own frames, if they are used.
     """
 
     engine: Engine
@@ -50,6 +55,7 @@ class Segment:
     times: tuple[float, ...]
     first: int
     canvas: tuple[int, int] | None
+    film: RecordedFilm | None = None
 
     @property
     def size(self) -> tuple[int, int]:
@@ -85,10 +91,15 @@ def frame_indices(recording: Recording, rule: WindowRule, phase: float) -> list[
 
 
 def plan_segments(
-    engine: Engine, recording: Recording, times: Sequence[float], canvas: tuple[int, int] | None
+    engine: Engine,
+    recording: Recording,
+    times: Sequence[float],
+    canvas: tuple[int, int] | None,
+    film: RecordedFilm | None = None,
 ) -> list[Segment]:
     """Segments for ascending times. Events that lie far from every frame are passed over."""
-    rule, indices = engine.rule, [recording.index_at(time) for time in times]
+    shift = 0.0 if film is None else film.shift
+    rule, indices = engine.rule, [recording.index_at(time + shift) for time in times]
     # Each frame's place counted in windows, from the length that windows have around it.
     places, probed, length = [0.0], -math.inf, 1
     for previous, index in itertools.pairwise(indices):
@@ -103,13 +114,15 @@ def plan_segments(
     segments = []
     for start, stop in zip(starts, [*starts[1:], len(times)], strict=False):
         near = int(np.searchsorted(places, places[start] - _LEAD_IN_WINDOWS))
+        if film is not None and film.around(times[start]):
+            near = start  # Images in the frames' units have no tone curve.
         stride = -(-(start - near) // _LEAD_IN_FRAMES) or 1
         lead_in = range(start - 1, near - 1, -stride)[::-1]
         own = tuple(times[frame] for frame in (*lead_in, *range(start, stop)))
         first = _warm_up_start(recording, rule, indices[start])
         if lead_in:
             first = min(first, _warm_up_start(recording, rule, indices[near], _WINDOWS_PER_PROBE))
-        segments.append(Segment(engine, recording, range(start, stop), own, first, canvas))
+        segments.append(Segment(engine, recording, range(start, stop), own, first, canvas, film))
     return segments
 
 

@@ -180,7 +180,7 @@ class Aedat2(Source):
             levels = self._read_out(_RESET_READ, reset) - self._read_out(_SIGNAL_READ, signal)
             return (levels.clip(0, 1023) << 6).astype(np.uint16)
 
-        return Frames((starts + ends) / 2, load)
+        return Frames((starts + ends) / 2, load, ends - starts)
 
     def _read_out(self, kind: int, row: int) -> np.ndarray:
         """One pass of the converter over the pixels, which starts at a row of the file."""

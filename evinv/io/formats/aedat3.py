@@ -126,4 +126,6 @@ class Aedat3(Source):
             pixels = np.fromfile(self._path, "<u2", math.prod(shape), offset=offset)
             return pixels.reshape(shape)[..., :3]
 
-        return Frames(np.array([middle for middle, _, _ in found], np.float64) / 1e6, load)
+        middles = np.array([middle for middle, _, _ in found], np.float64)
+        lengths = np.array([np.diff(head["exposure"])[0] for _, _, head in found], np.float64)
+        return Frames(middles / 1e6, load, lengths / 1e6)

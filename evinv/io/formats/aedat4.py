@@ -98,19 +98,20 @@ class Aedat4(Source):
         return regroup(Block(a["t"], a["x"], a["y"], a["on"]) for a in arrays)
 
     @cached_property
-    def _side_data(self) -> tuple[list[float], list[np.ndarray]]:
-        """Frame timestamps and IMU packets, from one pass."""
+    def _side_data(self) -> tuple[list[tuple[float, float]], list[np.ndarray]]:
+        """Frames' exposures and IMU packets, from one pass."""
         frames, imus = self._companion("frame"), self._companion("imus")
         stamps, samples = [], []
         for packet in () if frames is None and imus is None else self._packets():
             if packet["stream_id"] == frames:
-                stamps.append(_middle_of_exposure(packet["frame"]))
+                stamps.append(_exposure(packet["frame"]))
             elif packet["stream_id"] == imus:
                 samples.append(packet["imus"])
         return stamps, samples
 
     def frames(self) -> Frames | None:
-        return Frames(np.array(self._side_data[0], np.float64) / 1e6, self._load_frame)
+        middles, lengths = np.array(self._side_data[0], np.float64).reshape(-1, 2).T / 1e6
+        return Frames(middles, self._load_frame, lengths)
 
     def _load_frame(self, index: int) -> np.ndarray:
         if not 0 < self._next_frame <= index:
@@ -131,10 +132,10 @@ class Aedat4(Source):
         return Imu(samples["t"] / 1e6, g * STANDARD_GRAVITY, np.radians(degrees))
 
 
-def _middle_of_exposure(frame: dict[str, Any]) -> float:
-    """A frame's own timestamp is the start of its exposure, or in old files the middle."""
+def _exposure(frame: dict[str, Any]) -> tuple[float, float]:
+    """Its middle and length. A frame's own timestamp is its start, or in old files the middle."""
     start, end = frame["exposure_begin_t"], frame["exposure_end_t"]
-    return (start + end) / 2 if 0 <= start <= frame["t"] <= end else frame["t"]
+    return ((start + end) / 2, end - start) if 0 <= start <= frame["t"] <= end else (frame["t"], 0)
 
 
 def _origins(header: bytes) -> dict[str, tuple[str, str]]:

@@ -83,7 +83,20 @@ class Hdf5(Tree):
             is_bgr = "bgr" in str(image.attrs.get("type")) and image.ndim == 3
             return image[()][..., 2::-1].copy() if is_bgr else image[()]
 
-        return Frames(stamps.ravel() / TICKS_PER_SECOND[self.time_unit], load)
+        lengths = np.array([_exposure(group[name].attrs) for name in names], np.float64)
+        ticks = TICKS_PER_SECOND[self.time_unit]
+        return Frames(stamps.ravel() / ticks, load, lengths.ravel() / ticks)
+
+
+def _exposure(attributes: h5py.AttributeManager) -> float:
+    """How long a frame was exposed, in the unit of its timestamp; 0 if that is not stated."""
+
+    def stated(*names: str) -> float:
+        values = (np.ravel(attributes[name]) for name in names if name in attributes)
+        return next((float(v[0]) for v in values if len(v) == 1 and v.dtype.kind in "iuf"), 0.0)
+
+    length = stated("exposure", "exposure_time")
+    return length or stated("exposure_end") - stated("exposure_start", "exposure_begin")
 
 
 class EventUtils(Hdf5):
