@@ -12,7 +12,7 @@ from torch import Tensor
 
 import evinv
 from evinv.motion import MotionEstimator
-from evinv.simulate import Sensor, example
+from evinv.simulate import Sensor, Simulation, example
 
 SIZE = (180, 240)
 EVENTS = 30_000
@@ -66,9 +66,13 @@ def load_packet(path: Path | None) -> Packet:
     return Packet(events, MotionEstimator()(events).flow)
 
 
-def shaken_events(seconds: float) -> evinv.Events:
+def shaken_camera(seconds: float) -> Simulation:
     """A simulated shaking camera, whose path repeats every second."""
-    return example("shake", SIZE, duration=seconds, speed=80, sensor=_SENSOR, density=1).events
+    return example("shake", SIZE, duration=seconds, speed=80, sensor=_SENSOR, density=1)
+
+
+def shaken_events(seconds: float) -> evinv.Events:
+    return shaken_camera(seconds).events
 
 
 def load_video(path: Path | None, scratch: Path) -> tuple[evinv.Recording, list[float]]:

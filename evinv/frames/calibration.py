@@ -32,7 +32,7 @@ _BLURS = (0.4, 0.6, 0.9, 1.3)
 _CELL, _MOST_CELLS, _FEWEST_CELLS = 3, 4000, 16
 _ENOUGH_CELLS = 200  # To tell that frames and events do not belong together.
 _INSTANTS = 8  # At which an exposure is sampled.
-_RELATED, _SIGNIFICANT = 0.3, 5.0  # The least correlation, also in deviations of chance.
+_RELATED, _SIGNIFICANT = 0.45, 5.0  # The least correlation, also in deviations of chance.
 _STILL = 0.02  # Frames that change less than this, from black to white, show no motion.
 _SEARCH = (0.02, 0.2)  # Seconds. Within these bounds, offsets of up to a frame period are sought.
 _TIE = 0.01  # Holds the thresholds together where one polarity is too rare to tell its own.
@@ -76,13 +76,13 @@ class Agreement:
         place, dark = np.unravel_index(signed[0].argmax(), signed[0].shape)
         best, worst = float(signed[0].max()), float(signed[0].min())
         if best < max(_RELATED, _SIGNIFICANT / max(self.cells, 1) ** 0.5, -worst):
-            return None, worst if -worst > max(best, 2 * _RELATED) else best
+            return None, worst if -worst > max(best, _RELATED) else best
         delay, offset = (_peak(curve) * self.search for curve in signed[:, :, dark])
         on, off = np.maximum(steps[0, place, :, dark], steps[0, place, :, dark].max() / 30).tolist()
         matched = self.sharpness[:, 0] / np.sqrt(self.sharpness[:, 1] + 1e-12)
         sigma = _BLURS[int(matched.argmax())]
-        # Blurred frames show shading alone, which trails about twice as far as edges do.
-        lag = (delay - offset) * (1 - self.duty / 2)
+        # Blurred frames show shading alone, which trails further than edges do.
+        lag = (delay - offset) * (1 - 0.75 * self.duty)
         return Response(on, off, offset, lag, _DARKS[dark], sigma, best), best
 
 

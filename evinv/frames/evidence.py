@@ -21,6 +21,7 @@ _SLOPE_NOISE = 0.05  # Of the slopes that events measure. It sets the frames' we
 _HALF_KNOWN = 1.5  # Sensor pixels of travel after which a slope has half its weight.
 # The variance of a clipped pixel. The power keeps it small while any one frame has seen the pixel.
 _CLIPPED_VARIANCE, _CLIPPED_POWER = 30.0, 6
+_BOUNDED = 0.1  # From this much clipping on, a pixel keeps to its side of the frames' value.
 _GAINS = (0.1, 4.0)
 _START_PULL, _START_SMOOTHING, _START_ITERATIONS = 0.02, 0.004, 20
 _DARKEST = 1 / 255
@@ -55,8 +56,10 @@ class FrameEvidence(TensorContainer):
         if scale == 1:
             return self
         level = interpolate(self.level, scale_factor=scale, mode="bicubic")
-        maps = (upsample(each, scale) for each in (self.variance, self.clipped, self.tint))
-        return FrameEvidence(level, *maps, self.dark)
+        variance, clipped, tint = (
+            upsample(x, scale) for x in (self.variance, self.clipped, self.tint)
+        )
+        return FrameEvidence(level, variance, clipped, tint, self.dark)
 
     def data_term(self, slopes: Tensor | None = None, scale: int = 1) -> DataTerm:
         """The cost of frames and events together, for any prior.
@@ -84,7 +87,7 @@ class FrameEvidence(TensorContainer):
         # The solvers need a weight of 1 at most. What a frame knows beyond that is added here, so
         # that no prior alters a pixel which was simply photographed.
         change = (solution.log_brightness - self.level) * (1 - weight)
-        saturated, black = self.clipped.split(1, 1)
+        saturated, black = (self.clipped / _BOUNDED).clamp(max=1).split(1, 1)
         change = change + saturated * (-change).relu() - black * change.relu()
         return replace(solution, log_brightness=self.level + change)
 

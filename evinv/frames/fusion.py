@@ -14,13 +14,15 @@ from evinv.iwe import blur
 
 # Variances, in squared thresholds. A sum is off by what its pixel has not yet fired for, and by a
 # share of each event. Even a perfect match by flow is off by a little.
-_UNFIRED, _PER_EVENT, _BY_FLOW = 0.08, 0.075, 0.002
+_UNFIRED, _PER_EVENT, _BY_FLOW = 0.08, 0.075, 0.005
 _DRIFT = 0.6  # Events' worth of change that a silent pixel may have had between two frames.
 # An instant lies this share of an exposure's events from its mean. Sharpening leaves so much of it.
-_SMEAR, _LEFT_BY_SHARPENING = 0.25, 0.1
+_SMEAR, _LEFT_BY_SHARPENING = 0.25, 0.04
 # A flow's variance for each unit by which it misses the sums, and the other frames.
 _MISS, _DISAGREEMENT = 0.6, 0.4
 _NOISE_BLUR, _COUNT_BLUR, _REGION_BLUR = 1.2, 1.5, 2.0  # Pixels.
+# Where fewer events per pixel than this fired, within a Gaussian of so many pixels, nothing moved.
+_QUIET, _QUIET_BLUR = 0.01, 4.0
 _CLIPPED_WEIGHT = 0.05  # Of a clipped pixel, beside one that is not.
 
 
@@ -76,6 +78,8 @@ class Carried:
         black, white = self.dark.log().unsqueeze(1), self.dark.log1p().unsqueeze(1)
         rough = rough.clamp(black, white)
         flow = match(level.clamp(black, white).squeeze(2), rough.squeeze(2))
+        active = _blur(self.count, _QUIET_BLUR).flatten(0, 1)
+        flow = flow * (active / (active + _QUIET))
         planes = torch.cat([level, self.smear, self.clipped, self.tint], 2)
         warped = warp(planes.flatten(0, 1), flow).view_as(planes)
         moved, smear, clipped, tint = warped.tensor_split((1, 2, 4), 2)

@@ -12,8 +12,9 @@ from evinv.video.resampling import resample
 
 _COARSEST = 12  # Pixels along the shorter side.
 _ITERATIONS = 4
-_WINDOW, _SMOOTHING = 3.0, 3.0  # Gaussians, in pixels of each level.
+_WINDOW, _SMOOTHING = 2.25, 3.0  # Gaussians, in pixels of each level.
 _STIFFNESS = 0.04  # How much the neighbours' flow counts, beside a window full of edges.
+_AGREEING = 0.2  # Another frame is a guide where it is about this close to the rough image.
 _NOISE = 0.03  # Of log brightness.
 
 
@@ -66,9 +67,11 @@ def _refined(flow: Tensor, frames: Tensor, rough: Tensor) -> Tensor:
     places = pixel_grid((flow.shape[2], flow.shape[3]), flow) + flow
     moved = _read(frames.flatten(0, 1).unsqueeze(1), places).view_as(frames)
     inside = in_view(flow).view_as(frames)
-    seen = moved * inside
+    # A frame whose own flow has gone astray must not lead the others after it.
+    guide = inside / (1 + blur((moved - rough).square(), _WINDOW) / _AGREEING**2).square()
+    seen = moved * guide
     others = seen.sum(1, keepdim=True) - seen
-    target = (rough + others) / (1 + inside.sum(1, keepdim=True) - inside)
+    target = (rough + others) / (1 + guide.sum(1, keepdim=True) - guide)
     moved, target, inside = (v.flatten(0, 1).unsqueeze(1) for v in (moved, target, inside))
     both = pad(moved + target, (1, 1, 1, 1), "replicate")
     across = both[..., 1:-1, 2:] - both[..., 1:-1, :-2]

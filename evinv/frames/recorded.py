@@ -23,6 +23,7 @@ from evinv.settings import Settings
 
 # The recording is calibrated in so many places, each on the busiest of a few pairs of frames.
 _PLACES, _CANDIDATES = 6, 4
+_WEAK = 0.65  # Frames of the same view, even of water, correlate with the events by more.
 _DEMOSAIC_BLUR = 0.7
 
 
@@ -169,6 +170,12 @@ class RecordedFilm(Film):
                 f"and the events' clock is ahead by {1000 * found.offset:.1f} ms "
                 f"(correlation {found.correlation:.2f})"
             )
+            if found.correlation < _WEAK:
+                message = (
+                    f"the frames correlate only weakly with the events ({found.correlation:.2f}): "
+                    "check their alignment, their times and --exposure"
+                )
+                warnings.warn(f"{self._recording.path}: {message}", EvinvWarning, stacklevel=2)
         return found
 
     def _as_stated(self, response: Response) -> Response:

@@ -82,8 +82,10 @@ class IndependentWindows(nn.Module):
                 window = model.window(events, t_ref=t_ref)
                 on, off = polarity_counts(events)
                 threshold = model.thresholds(on + polarities[0], off + polarities[1])
-                carried = film and join([film.carried(time, events.device) for time in some])
-                result = model.solve(window, threshold, evidence=carried and carried.fuse())
+                carried = join([film.carried(t, events.device) if film else None for t in some])
+                result = model.solve(
+                    window, threshold, evidence=carried.fuse() if carried else None
+                )
             spans = torch.stack(events.window(), 1).tolist()
             for index, confidence in enumerate(result.confidence.tolist()):
                 images = (result.image[index], result.log_brightness[index])

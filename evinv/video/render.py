@@ -53,7 +53,10 @@ def render(
     model = tracker.reconstructor
     belief, confidence = _known(tracker, states, due, where, causal)
     films = [states[item.stream].film for item in due]
-    carried = [f and f.carried(d.asked, where.device) for f, d in zip(films, due, strict=True)]
+    carried = [
+        None if film is None else film.carried(item.asked, where.device)
+        for film, item in zip(films, due, strict=True)
+    ]
     kinds = [
         (states[item.stream].windows.waiting().size, own and own.tint.shape)
         for item, own in zip(due, carried, strict=True)

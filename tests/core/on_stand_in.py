@@ -6,7 +6,15 @@ import strict_device
 import torch
 from image_checks import relative_error
 
-from evinv import Camera, Events, InputError, LaplacianReconstructor, Reconstructor, kernels
+from evinv import (
+    Camera,
+    CameraFrame,
+    Events,
+    InputError,
+    LaplacianReconstructor,
+    Reconstructor,
+    kernels,
+)
 from evinv.cli import main
 from evinv.evaluation import ssim
 from evinv.motion import MotionEstimator, dense, parametric
@@ -204,3 +212,22 @@ def test_the_command_line_makes_video_of_a_dataset_in_few_waits(tmp_path, monkey
     assert seen.reads <= 2 < len(found)
     for pair in zip(found, expected, strict=True):
         assert relative_error(*(torch.from_numpy(np.load(path)) for path in pair)) < 0.02
+
+
+def test_frames_join_the_problem_without_a_wait(scene, deterministic, in_float64):
+    pictures = example("rotation", size=(12, 16), speed=30).brightness(torch.tensor([0.02, 0.08]))
+    model = Reconstructor(TotalVariation(solver=ADMM(4)), validate=False)
+
+    def gradient(device):
+        images = pictures.to(device, copy=True).requires_grad_()
+        frames = [CameraFrame(images[0], 0.02, 0.03), CameraFrame(images[1], 0.08)]
+        inputs = [value.to(device) for value in scene]
+        with torch.no_grad():
+            model(*inputs, frames=frames)  # Constants are uploaded once.
+        with strict_device.watch() as seen:
+            image = model(*inputs, frames=frames).image
+        assert not seen.sites
+        return torch.autograd.grad(image.square().sum(), images)[0].cpu()
+
+    assert relative_error(gradient(DEVICE), gradient("cpu")) < 0.01
+    assert in_float64 == ["sub", "copy_"] * 6  # Event times: for the exposure, sums and warping.
