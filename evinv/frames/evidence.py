@@ -117,8 +117,11 @@ class FrameEvidence(TensorContainer):
         along_x, along_y = centred_gradient(level).split(1, 1)
         expected = information[:, :2] * along_x + information[:, 1:] * along_y
         # Fine texture loses part of each swing to the threshold, so its contrast is measured.
+        # Next to a clipped pixel the frames' slopes are cut short, and would mislead.
+        near = blur(self.clipped.sum(1, keepdim=True), 1.5 * scale)
+        sure = self.weight * (1 - near / _BOUNDED).clamp(min=0)
         wanted, found = (
-            blur(each * self.weight, scale).square().mean((1, 2, 3), keepdim=True) + 1e-6
+            blur(each * sure, scale).square().mean((1, 2, 3), keepdim=True) + 1e-6
             for each in (expected, measured)
         )
         measured = measured * (wanted / found).sqrt().clamp(*_GAINS)

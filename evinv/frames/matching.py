@@ -8,7 +8,7 @@ from torch.nn.functional import avg_pool2d, pad
 
 from evinv._tensors import pad_zeros, pixel_grid, squared_length
 from evinv.iwe import blur, sample
-from evinv.video.resampling import resample
+from evinv.ops.resampling import resample
 
 _COARSEST = 12  # Pixels along the shorter side.
 _ITERATIONS = 4
@@ -55,7 +55,7 @@ def warp(field: Tensor, flow: Tensor) -> Tensor:
     padded, flow = pad(field, (2, 2, 2, 2), "replicate"), pad_zeros(flow, 2, 2, 2, 2)
     grid = pixel_grid((flow.shape[2], flow.shape[3]), flow)
     places = torch.minimum((grid + flow).clamp(min=2), grid[..., -1:, -1:] - 2)
-    return resample(padded, grid - places, cubic=True)[..., 2:-2, 2:-2]
+    return resample(padded, grid - places, 0)[..., 2:-2, 2:-2]
 
 
 def _read(field: Tensor, places: Tensor) -> Tensor:
