@@ -30,6 +30,7 @@ SIZE = (96, 128)
 MOTIONS = {"camera": 100, "shake": 130, "depth": 80, "object": 80}  # Pixels a second.
 FRAME_TIMES, BETWEEN, EXPOSURE = (0.05, 0.15, 0.25), (0.1, 0.18), 0.08
 SENSOR = Sensor.realistic()
+MODEL = evinv.RecordingReconstructor(evinv.Settings(frames=True)).reconstructor
 
 
 def film(motion: str, saturated: float = 0.0, colour: bool = False) -> Simulation:
@@ -80,7 +81,7 @@ def compare(simulation: Simulation, exposure: float) -> dict[str, Tensor]:
         torch.stack([blended(simulation, frames, time, blur) for time in times])
         for blur in (0.0, 0.4, 0.7)
     )
-    video = evinv.VideoReconstructor(response=calibrate(simulation.events, frames))
+    video = evinv.VideoReconstructor(MODEL, response=calibrate(simulation.events, frames))
     made, _ = video(simulation.events, times, frames=frames, final=True)
     return {
         "frames alone": torch.stack(plain),

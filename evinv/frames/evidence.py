@@ -19,9 +19,10 @@ __all__ = ["FrameEvidence"]
 
 _SLOPE_NOISE = 0.05  # Of the slopes that events measure. It sets the frames' weight beside them.
 _HALF_KNOWN = 1.5  # Sensor pixels of travel after which a slope has half its weight.
-# The variance of a clipped pixel. The power keeps it small while any one frame has seen the pixel.
-_CLIPPED_VARIANCE, _CLIPPED_POWER = 30.0, 6
+_CLIPPED_VARIANCE, _CLIPPED_POWER = 100.0, 6
 _BOUNDED = 0.1  # From this much clipping on, a pixel keeps to its side of the frames' value.
+_EXCESS = 0.4  # How far beyond its bound a clipped pixel is taken to lie, if nothing else tells.
+_LIFT, _LIFT_BLUR = 2.0, 6.0
 _GAINS = (0.1, 4.0)
 _START_PULL, _START_SMOOTHING, _START_ITERATIONS = 0.02, 0.004, 20
 _DARKEST = 1 / 255
@@ -87,6 +88,11 @@ class FrameEvidence(TensorContainer):
         # The solvers need a weight of 1 at most. What a frame knows beyond that is added here, so
         # that no prior alters a pixel which was simply photographed.
         change = (solution.log_brightness - self.level) * (1 - weight)
+        # A clipped region that falls short of its bound is moved as a whole, to keep its texture.
+        lost = self._lost()
+        short = blur(lost * torch.cat([-change, change], 1).relu(), _LIFT_BLUR * scale)
+        up, down = (_LIFT * lost * short / (blur(lost, _LIFT_BLUR * scale) + 1e-3)).split(1, 1)
+        change = change + up - down
         saturated, black = (self.clipped / _BOUNDED).clamp(max=1).split(1, 1)
         change = change + saturated * (-change).relu() - black * change.relu()
         return replace(solution, log_brightness=self.level + change)
@@ -98,13 +104,18 @@ class FrameEvidence(TensorContainer):
         below_black = (level - (self.dark + _DARKEST).log()).clamp(max=0)
         return values.clamp(0, 1), values.clamp(min=_DARKEST).log() + below_black
 
+    def _lost(self) -> Tensor:
+        """Like ``clipped``, but near 0 while any one frame has seen the pixel."""
+        return self.clipped**_CLIPPED_POWER
+
     def _doubt(self) -> Tensor:
-        clipped = self.clipped.sum(1, keepdim=True)
-        return self.variance + _CLIPPED_VARIANCE * clipped**_CLIPPED_POWER
+        return self.variance + _CLIPPED_VARIANCE * self._lost().sum(1, keepdim=True)
 
     def _pulled(self, events: DataTerm, weight: Tensor) -> DataTerm:
         area = events.scale**2
-        return events.pulled(weight / area, self.level, 1 / area)
+        return events.pulled(
+            weight / area, self.level - _EXCESS * self._lost().diff(dim=1), 1 / area
+        )
 
     def _slope_term(self, slopes: Tensor | None, scale: int) -> GradientData:
         """The events' slopes at the frames' contrast, less those that the frames contradict."""

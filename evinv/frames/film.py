@@ -23,6 +23,7 @@ from evinv.video.rows import upload
 # After so many events per pixel a frame says nothing any more. The bounds keep memory flat.
 _REACH, _LEAST_REACH, _MOST_REACH = 24, 1_000_000, 10_000_000
 _KEPT_KEYFRAMES = 3
+_MANY = 1e6
 
 
 def calibration_pairs() -> Iterator[int]:
@@ -94,6 +95,16 @@ class Film(ABC):
                 abs(self.index_at(end) - here) <= self.reach for end in self._exposure(index, delay)
             )
         ]
+
+    def balance(self, time: float) -> tuple[float, float] | None:
+        """Numbers of ON and OFF events that cancel, if the frames have told the thresholds.
+
+        The events' own numbers would take a bright thing that enters the view for a mismatch.
+        """
+        response = self.response_at(time)
+        if response.correlation is None:
+            return None
+        return _MANY / float(response.on), _MANY / float(response.off)
 
     def span(self, time: float) -> tuple[float, float]:
         """The times of the first and last event that the frames bring into an image."""

@@ -108,4 +108,4 @@ def luma(image: Tensor) -> Tensor:
 def clipping(image: Tensor) -> Tensor:
     """``(..., 2, H, W)`` from 0 to 1: how far each pixel is saturated, and how far it is black."""
     grey = luma(image)
-    return torch.cat([(grey - 0.96) / 0.03, (0.01 - grey) / 0.008], -3).clamp(0, 1)
+    return torch.cat([(grey - 0.975) / 0.02, (0.004 - grey) / 0.003], -3).clamp(0, 1)

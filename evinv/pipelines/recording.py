@@ -39,6 +39,7 @@ FlowSource = Callable[[float, float], Tensor]
 _TIME_SLACK = 1e-6
 _DOUBTFUL = 0.3
 _FAST_TOLERANCE = 0.02
+_TV_WITH_FRAMES = 0.002  # Frames leave less noise to remove, and faint highlights would go with it.
 
 
 class _GivenFlow(nn.Module):
@@ -75,9 +76,12 @@ class RecordingReconstructor(nn.Module):
         build: Callable[..., Reconstructor] = Reconstructor
         if settings.adapted:
             build = functools.partial(AdaptedReconstructor, Adaptation.load(settings.adapted))
+        strength = settings.weight
+        if strength is None and settings.frames and settings.effective_prior == "tv":
+            strength = _TV_WITH_FRAMES
         self.reconstructor = build(
             prior or settings.effective_prior,
-            weight=None if prior else settings.weight,
+            weight=None if prior else strength,
             preset=formulation or settings.preset,
             scale=settings.scale,
             bayer=None if settings.frames else settings.bayer,  # Frames bring their own colour.

@@ -79,7 +79,7 @@ class Engine(nn.Module):
         queues = [list(group) for _, group in itertools.groupby(paired, lambda p: p[0].stream)]
         for turn in itertools.zip_longest(*queues):
             present = [pair for pair in turn if pair is not None]
-            real = [(t.cut, w, states[t.stream].last) for t, w in present if t.cut and w]
+            real = [(t.cut, w, states[t.stream]) for t, w in present if t.cut and w]
             steps = iter(self._steps(real, where))
             for task, _ in present:
                 state = states[task.stream]
@@ -110,17 +110,18 @@ class Engine(nn.Module):
                 break
         return replace(state, windows=windows, polarities=polarities), tasks
 
-    def _steps(
-        self, items: list[tuple[Cut, Window, Tracked | None]], where: Placement
-    ) -> list[Step]:
+    def _steps(self, items: list[tuple[Cut, Window, VideoState]], where: Placement) -> list[Step]:
         if not items:
             return []
-        cuts, windows, lasts = zip(*items, strict=True)
+        cuts, windows, states = zip(*items, strict=True)
         window, model = join(windows), self.tracker.reconstructor
-        numbers = [(*cut.balance(), cut.gap, cut.length, *cut.context.size[::-1]) for cut in cuts]
+        numbers = [
+            (*_balance(cut, state), cut.gap, cut.length, *cut.context.size[::-1])
+            for cut, state in zip(cuts, states, strict=True)
+        ]
         table = upload(torch.tensor(numbers, dtype=window.flow.dtype), where.device)
         blank = blank_belief(model, window.events.size, window.flow)
-        belief = join([blank if last is None else last.step.after for last in lasts])
+        belief = join([blank if s.last is None else s.last.step.after for s in states])
         step = self.tracker(
             window,
             belief,
@@ -175,6 +176,10 @@ class Engine(nn.Module):
                 state, settled=state.settled + settled, unsmoothed=state.unsmoothed[len(settled) :]
             )
         return states
+
+
+def _balance(cut: Cut, state: VideoState) -> tuple[float, float]:
+    return (state.film and state.film.balance(cut.start)) or cut.balance()
 
 
 def _ends_stream(waiting: Sequence[Tracked]) -> bool:
