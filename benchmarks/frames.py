@@ -16,6 +16,7 @@ from pathlib import Path
 
 import torch
 from _scenes import RESULTS, gallery
+from PIL import Image
 from torch import Tensor
 
 import evinv
@@ -129,16 +130,15 @@ def picture(path: Path) -> None:
         title: {name: images[1:2].clamp(0, 1) ** (1 / 2.2) for name, images in row.items()}
         for title, row in rows.items()
     }
-    gallery(shown, side=2.4).savefig(path, dpi=100, pil_kwargs={"quality": 88})
+    gallery(shown).savefig(path, dpi=100)
+    Image.open(path).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, 3).save(path)
 
 
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", "--output", type=Path, default=RESULTS / "frames.md")
-    parser.add_argument(
-        "--picture", type=Path, help="also draw the figure of docs/frames.md, as JPEG"
-    )
+    parser.add_argument("--picture", type=Path, help="also draw the figure of docs/frames.md")
     options = parser.parse_args()
     title, _, method = __doc__.partition("\n")
     page = [f"# {title.rstrip('.')}\n", f"{method.strip()}\n"]

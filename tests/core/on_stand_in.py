@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import strict_device
 import torch
+from filming import photographs, save
 from image_checks import relative_error
 
 from evinv import (
@@ -208,6 +209,22 @@ def test_the_command_line_makes_video_of_a_dataset_in_few_waits(tmp_path, monkey
     with strict_device.watch() as seen:
         assert main([*words, "-o", str(tmp_path / "device"), "--device", DEVICE]) == 0
     assert main([*words, "-o", str(tmp_path / "cpu"), "--device", "cpu"]) == 0
+    found, expected = (sorted(tmp_path.glob(f"{name}/*/*.npy")) for name in ("device", "cpu"))
+    assert seen.reads <= 2 < len(found)
+    for pair in zip(found, expected, strict=True):
+        assert relative_error(*(torch.from_numpy(np.load(path)) for path in pair)) < 0.02
+
+
+def test_recordings_with_frames_share_a_batch(tmp_path):
+    (tmp_path / "in").mkdir()
+    for seed in range(2):
+        simulation = example(size=(22, 30), duration=0.12, seed=seed)
+        frames = photographs(simulation, (0.02, 0.06, 0.1), exposure=0.01 * seed)
+        save(tmp_path / f"in/{seed}.h5", simulation.events, frames)
+    words = f"reconstruct {tmp_path}/in --frames --fast --fps 25 --hdr -q -o".split()
+    with strict_device.watch() as seen:
+        assert main([*words, f"{tmp_path}/device", "--device", DEVICE]) == 0
+    assert main([*words, f"{tmp_path}/cpu", "--device", "cpu"]) == 0
     found, expected = (sorted(tmp_path.glob(f"{name}/*/*.npy")) for name in ("device", "cpu"))
     assert seen.reads <= 2 < len(found)
     for pair in zip(found, expected, strict=True):

@@ -133,8 +133,8 @@ def test_a_folder_is_matched_by_time_or_by_count(clip, tmp_path):
 )
 def test_a_failure_costs_only_that_method_its_overall_row(clip, image, message):
     methods = {
-        "good": Fixed(lambda c, i: c.frame(i).repeat_interleave(2, 2).repeat_interleave(2, 3)),
-        "bad": Fixed(lambda c, i: c.frame(i) if c is clip else image),
+        "good": Fixed(lambda c, i: clip.frame(i).repeat_interleave(2, 2).repeat_interleave(2, 3)),
+        "bad": Fixed(lambda c, i: clip.frame(i) if c.name == clip.name else image),
     }
     results = run_benchmark([clip, replace(clip, name="other")], methods, PLAIN)
     (failure,) = results.failures

@@ -87,7 +87,9 @@ def test_a_change_of_gain_fades_evenly():
 def test_without_events_it_is_a_cross_fade(seed, share, channels):
     noise = torch.Generator().manual_seed(seed)
     image = torch.rand(channels, 9, 11, generator=noise)
-    other = (image + 0.004 * torch.randn(image.shape, generator=noise)).clamp(0, 1)
+    other = 0.9 * image + 0.05 + 0.003 * torch.randn(image.shape, generator=noise)
+    image = 0.9 * image + 0.05
+    image[:, :2] = other[:, :2] = seed % 2  # Black or saturated.
     nothing = Events(*torch.empty(4, 0), (9, 11))
     evidence = frame_evidence(nothing, [CameraFrame(image, 0.0), CameraFrame(other, 1.0)], share)
     found, _ = evidence.picture(evidence.solve(Tikhonov(1.0)).log_brightness)
