@@ -221,12 +221,13 @@ def test_recordings_with_frames_share_a_batch(tmp_path):
         simulation = example(size=(22, 30), duration=0.12, seed=seed)
         frames = photographs(simulation, (0.02, 0.06, 0.1), exposure=0.01 * seed)
         save(tmp_path / f"in/{seed}.h5", simulation.events, frames)
-    words = f"reconstruct {tmp_path}/in --frames --fast --fps 25 --hdr -q -o".split()
+    words = f"reconstruct {tmp_path}/in --frames --fast --fps 25 --start 0.03 --end 0.09 --hdr -q -o".split()
     with strict_device.watch() as seen:
         assert main([*words, f"{tmp_path}/device", "--device", DEVICE]) == 0
     assert main([*words, f"{tmp_path}/cpu", "--device", "cpu"]) == 0
     found, expected = (sorted(tmp_path.glob(f"{name}/*/*.npy")) for name in ("device", "cpu"))
-    assert seen.reads <= 2 < len(found)
+    assert len(found) == 4
+    assert not [site for site in seen.sites if "evinv.frames" in site]
     for pair in zip(found, expected, strict=True):
         assert relative_error(*(torch.from_numpy(np.load(path)) for path in pair)) < 0.02
 
