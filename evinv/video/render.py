@@ -98,8 +98,8 @@ def _from_events(
     """Images, log brightness and certainty as planes. It moves each state's tone curve on."""
     model, data = tracker.reconstructor, tracker.data_term(belief)
     solved = model.join_colours(model.prior(data).log_brightness)
-    assert data.certainty is not None
-    maps = torch.cat([beliefs.unseen(belief), data.certainty], 1)
+    # The data term's own certainty leaves out stray directions, and so is lower than the belief's.
+    maps = torch.cat([beliefs.unseen(belief), beliefs.certainty(belief)], 1)
     unseen, certainty = maps.unflatten(0, (len(due), -1)).mean(1).split(1, 1)
     log_brightness, levels = anchored(solved, unseen, model.prior.contrast)
     eased = []
