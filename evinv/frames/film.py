@@ -23,6 +23,7 @@ from evinv.video.rows import upload
 # After so many events per pixel a frame says nothing any more. The bounds keep memory flat.
 _REACH, _LEAST_REACH, _MOST_REACH = 24, 1_000_000, 10_000_000
 _KEPT_KEYFRAMES = 3
+_SHARP = 0.02  # An exposure with fewer events per pixel has no motion that is worth following.
 _MANY = 1e6
 
 
@@ -150,6 +151,7 @@ class Film(ABC):
             frame = self.frame(index)
             frame = CameraFrame(upload(frame.image, device), frame.time, frame.exposure)
             events = self._events(*self._exposure(index, response.delay), device)
+            follow = follow and events.t.shape[1] > _SHARP * math.prod(self.size)
             # A new dictionary, since copies of a stream's state may share the old one.
             kept = dict(list(self._developed.items())[1 - _KEPT_KEYFRAMES :])
             self._developed = kept | {key: develop(frame, events, response, follow)}

@@ -221,7 +221,8 @@ def test_recordings_with_frames_share_a_batch(tmp_path):
         simulation = example(size=(22, 30), duration=0.12, seed=seed)
         frames = photographs(simulation, (0.02, 0.06, 0.1), exposure=0.01 * seed)
         save(tmp_path / f"in/{seed}.h5", simulation.events, frames)
-    words = f"reconstruct {tmp_path}/in --frames --fast --fps 25 --start 0.03 --end 0.09 --hdr -q -o".split()
+    options = "--frames --fast --fps 25 --start 0.03 --end 0.09 --hdr -q -o"
+    words = ["reconstruct", str(tmp_path / "in"), *options.split()]
     with strict_device.watch() as seen:
         assert main([*words, f"{tmp_path}/device", "--device", DEVICE]) == 0
     assert main([*words, f"{tmp_path}/cpu", "--device", "cpu"]) == 0
