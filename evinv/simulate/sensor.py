@@ -14,6 +14,7 @@ from evinv.settings import BAYER_PATTERNS
 _LUMINANCE = (0.299, 0.587, 0.114)
 # How much slower than at full brightness the photoreceptor can get in the dark.
 _SLOWEST = 10.0
+_BURST_LENGTH = 0.05  # Of the time between two bursts.
 
 Columns = tuple[Tensor, Tensor, Tensor]
 """Times (float64), flat pixel indices and polarities (bool) of some events."""
@@ -35,6 +36,13 @@ class Sensor:
         hot_pixels: The fraction of pixels that fire on their own, each with one polarity.
         hot_pixel_rate: Their mean events per second.
         bayer: The colour filter: "RGGB", "BGGR", "GRBG" or "GBRG", from the top left by rows.
+        noise_on_share: The share of background events that are ON. Leaking pixels raise it.
+        shot_noise: The deviation of log brightness at brightness 1. It grows in the dark.
+        flicker, flicker_frequency: The lamp's amplitude in log brightness, and its hertz.
+        readout_period: Seconds between two reads of a row. Its events in between share one time.
+        burst_rate, burst_share: Bursts of false events per second, as when a frame is read out,
+            and the share of the pixels that fire in each.
+        gap_period, gap_share: Every so many seconds, the events of this share of them are lost.
     """
 
     threshold_on: float = 0.2
@@ -49,6 +57,15 @@ class Sensor:
     hot_pixels: float = 0.0
     hot_pixel_rate: float = 500.0
     bayer: str | None = None
+    noise_on_share: float = 0.5
+    shot_noise: float = 0.0
+    flicker: float = 0.0
+    flicker_frequency: float = 100.0
+    readout_period: float = 0.0
+    burst_rate: float = 0.0
+    burst_share: float = 0.1
+    gap_period: float = 0.1
+    gap_share: float = 0.0
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self) if field.name != "bayer"):
@@ -56,8 +73,11 @@ class Sensor:
                 raise InputError(f"{name} must be finite and not negative: {getattr(self, name)}")
         if min(self.threshold_on, self.threshold_off) < 1e-3:
             raise InputError("threshold_on and threshold_off must be at least 0.001")
-        if self.hot_pixels > 1:
-            raise InputError(f"hot_pixels is a fraction of the sensor, not {self.hot_pixels}")
+        for name in ("hot_pixels", "noise_on_share", "burst_share", "gap_share"):
+            if getattr(self, name) > 1:
+                raise InputError(f"{name} is a fraction, not {getattr(self, name)}")
+        if self.gap_share and not self.gap_period:
+            raise InputError("gap_period must be positive if there are gaps")
         if self.bayer not in (None, *BAYER_PATTERNS):
             raise InputError(f"bayer must be one of {BAYER_PATTERNS}, not {self.bayer!r}")
 
@@ -100,7 +120,7 @@ class PixelArray:
 
     def __init__(self, sensor: Sensor, light: Tensor, t: float, generator: torch.Generator) -> None:
         self.sensor, self.t, self.generator = sensor, t, generator
-        self.level = light.log()
+        self.level = self._lit(light, t)
         self.rise = sensor.threshold_on * (sensor.mismatch * self._normal(len(light))).exp()
         self.fall = sensor.threshold_off * (sensor.mismatch * self._normal(len(light))).exp()
         # A camera that has been running has its pixels anywhere between their two thresholds.
@@ -112,7 +132,9 @@ class PixelArray:
     def advance(self, light: Tensor, t: float) -> list[Columns]:
         """The events fired on the way to the brightness ``(H W,)`` at time ``t``."""
         step = t - self.t
-        change = light.log() - self.level
+        change = self._lit(light, t) - self.level
+        if self.sensor.shot_noise:
+            change = change + self.sensor.shot_noise * self._normal(len(light)) * light.rsqrt()
         if self.sensor.time_constant:
             lag = self.sensor.time_constant * light.reciprocal().clamp(max=_SLOWEST)
             change = change * step / (step + lag)
@@ -139,6 +161,11 @@ class PixelArray:
         self.level, self.t = reached, t
         return fired
 
+    def _lit(self, light: Tensor, t: float) -> Tensor:
+        """Log brightness under the flickering lamp."""
+        lamp = self.sensor.flicker * math.sin(math.tau * self.sensor.flicker_frequency * t)
+        return light.log() + lamp if lamp else light.log()
+
     def _wake(self, pixels: Tensor, change: Tensor, step: float) -> Tensor:
         """At the end of its refractory period a pixel memorises the brightness of that moment."""
         level = self.level.take(pixels) + change.take(pixels) * (self.wakes_in.take(pixels) / step)
@@ -154,16 +181,36 @@ class PixelArray:
         hot = self._uniform(count).argsort()[: round(self.sensor.hot_pixels * count)]
         rate = torch.full_like(self.level, self.sensor.noise_rate)
         rate[hot] = (self.sensor.hot_pixel_rate * (0.5 + self._uniform(len(hot)))).to(rate.dtype)
-        on_share = torch.full_like(rate, 0.5)
+        on_share = torch.full_like(rate, self.sensor.noise_on_share)
         on_share[hot] = (self._uniform(len(hot)) < 0.7).to(rate.dtype)
         counts = torch.poisson(rate.cpu() * (end - start), self.generator)
         pixels = torch.repeat_interleave(counts.long()).to(rate.device)
         t = start + (end - start) * self._uniform(len(pixels))
         return t, pixels, self._uniform(len(pixels)) < on_share[pixels]
 
-    def stamp(self, t: Tensor) -> Tensor:
-        """The times that the camera reports for events at ``t``."""
-        return t + self.sensor.jitter * self._normal(len(t)) if self.sensor.jitter else t
+    def bursts(self, start: float, end: float) -> list[Columns]:
+        """False events, mostly of one polarity, that sweep down the rows in a moment."""
+        sensor, count, fired = self.sensor, len(self.level), []
+        if not sensor.burst_rate:
+            return []
+        first = start + float(self._uniform(1)) / sensor.burst_rate
+        for index in range(math.ceil((end - first) * sensor.burst_rate)):
+            pixels = (self._uniform(count) < sensor.burst_share).nonzero().squeeze(1)
+            t = first + (index + _BURST_LENGTH * pixels.double() / count) / sensor.burst_rate
+            fired.append((t, pixels, self._uniform(len(pixels)) < sensor.noise_on_share))
+        return fired
+
+    def stamp(self, t: Tensor, row_share: Tensor) -> Tensor:
+        """The times reported for events at ``t``, in rows that lie so far down the sensor."""
+        if self.sensor.jitter:
+            t = t + self.sensor.jitter * self._normal(len(t))
+        if period := self.sensor.readout_period:
+            t = ((t / period - row_share).round() + row_share) * period
+        return t
+
+    def is_delivered(self, t: Tensor) -> Tensor:
+        """Whether events of these times fall outside the gaps."""
+        return (t / self.sensor.gap_period + self._uniform(1)) % 1 >= self.sensor.gap_share
 
     # Numbers are drawn on the CPU, so that a seed means the same on every device.
     def _normal(self, count: int) -> Tensor:

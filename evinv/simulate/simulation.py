@@ -92,11 +92,16 @@ def simulate(
     for time, light, layers in frames:
         nearest, layers_before = layers.maximum(layers_before), layers
         parts += [(t, pixels, on, nearest[pixels]) for t, pixels, on in array.advance(light, time)]
-    t, pixels, on = array.spurious(start, end)
-    parts.append((t, pixels, on, torch.full_like(pixels, -1)))
+    for t, pixels, on in (array.spurious(start, end), *array.bursts(start, end)):
+        parts.append((t, pixels, on, torch.full_like(pixels, -1)))
     t, pixels, on, labels = (torch.cat(column) for column in zip(*parts, strict=True))
-    t, order = array.stamp(t).clamp(start, end).sort(stable=True)
-    pixels, width = pixels[order], scene.size[1]
+    height, width = scene.size
+    row_share = (pixels // width).double() / height
+    t, order = array.stamp(t, row_share).clamp(start, end).sort(stable=True)
+    if sensor.gap_share:
+        delivered = array.is_delivered(t)
+        t, order = t[delivered], order[delivered]
+    pixels = pixels[order]
     x, y = (pixels % width).to(light.dtype), (pixels // width).to(light.dtype)
     motion = scene.layers[0].motion
     camera = motion.camera if isinstance(motion, CameraRotation) else None

@@ -4,6 +4,7 @@ import sqlite3
 import numpy as np
 import pytest
 import zstandard
+from bags import ros_header, save_bag
 from recordings import (
     SIZE,
     assert_holds,
@@ -13,8 +14,6 @@ from recordings import (
     evt3_words,
     in_parts,
     random_sample,
-    ros_header,
-    save_bag,
     write,
 )
 
