@@ -7,13 +7,13 @@ import os
 import torch
 from torch import Tensor, nn
 
-from evinv._tensors import per_sample
+from evinv._tensors import full_precision, per_sample
 from evinv.operators.gradient import centred_gradient, gradient
 from evinv.priors.base import Callback, Solution
 from evinv.priors.plug_and_play import HalfQuadraticSplitting
 from evinv.priors.unet import SHIPPED, UNet, load_weights
 from evinv.priors.variation import TotalVariation
-from evinv.solvers import ADMM, DataTerm, GradientData, LeastSquares
+from evinv.solvers import ADMM, DataTerm, GradientData, LaplacianData, LeastSquares
 
 __all__ = ["LearnedPrior"]
 
@@ -21,6 +21,8 @@ STEPS = 2
 _START_WEIGHT = 0.005
 # On real sensors the network overshoots, so the result stops this far along from the TV start.
 _RELAXATION = 0.5
+# The last step is halved at weight 1, and so are its matrix and its coupling.
+_LAST_SHARE, _LAST_COUPLING = 0.5, 0.05
 # An image's levels spread about this much wider than its slopes. Fainter slopes are noise.
 _LEVEL_IN_SLOPES, _LEAST_SLOPE = 6.0, 0.02
 
@@ -86,6 +88,12 @@ class LearnedPrior(HalfQuadraticSplitting):
         start = self.start.solver(data, _START_WEIGHT * self.strength, 0.0, initial, None)
         refined = self.refine(data, start, callback)
         image = torch.lerp(start, refined.log_brightness, _RELAXATION)
+        # A last step on the data returns the fine texture that the network took for noise. A
+        # Laplacian or a finer grid has mostly noise to return.
+        if data.scale == 1 and not isinstance(data, LaplacianData):
+            with full_precision(image):
+                step = data.majorizer(0.0, _LAST_SHARE, _LAST_COUPLING)(data.gradient(image))
+                image = image - step / (1 + per_sample(self.strength, image))
         if callback is not None:
             callback(image)
         return Solution(image, refined.solve)

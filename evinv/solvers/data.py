@@ -127,9 +127,10 @@ class DataTerm(ABC):
             total = total + dot(weight * anchor, anchor) / 2
         return total.flatten()
 
-    def majorizer(self, smoothing: float, share: float = 1.0) -> LinearMap:
-        """The inverse of a fixed matrix no smaller than ``share H + smoothing grad'grad``."""
-        return self._inverse(smoothing, share * self.pull_bound + _SHIFT_FLOOR, share * self.bound)
+    def majorizer(self, smoothing: float, share: float = 1.0, shift: float = 0.0) -> LinearMap:
+        """Inverts a fixed matrix no smaller than ``share H + smoothing grad'grad + shift``."""
+        shift += share * self.pull_bound + _SHIFT_FLOOR
+        return self._inverse(smoothing, shift, share * self.bound)
 
     def solve(
         self,

@@ -61,6 +61,14 @@ def test_it_helps_super_resolution_and_colour(scale, bayer):
 
 
 @torch.no_grad()
+def test_the_last_step_brings_the_image_closer_to_its_events(batch):
+    data = Reconstructor().data_term(batch.events, batch.flow)
+    solution = LearnedPrior()(data, history=True)
+    halfway = (solution.iterates[1] + solution.iterates[-2]) / 2
+    assert (data.cost(solution.log_brightness) < 0.95 * data.cost(halfway)).all()
+
+
+@torch.no_grad()
 def test_a_larger_weight_is_smoother(batch):
     events, flow = batch.events.unbind()[0], batch.flow[:1]
     images = [Reconstructor("cnn", weight=w)(events, flow).log_brightness for w in (0, 1, 4, 16)]
