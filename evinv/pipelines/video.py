@@ -36,7 +36,7 @@ class VideoReconstructor(nn.Module):
             6, or none if ``fast``.
         window_events, window_seconds: The length of a window. By default it follows the motion.
         filter_noise: Remove hot pixels.
-        fast: Use longer windows, and do not register them.
+        fast: Use longer windows, and do not compare them with the belief.
         batch_size: Windows whose motion is found together, and frames that are solved together.
         frames: The camera's own frames come with the stream. Images are then in their units and
             on their clock, and unless ``causal``, each waits for the next of them.
