@@ -51,7 +51,7 @@ class GuidedDenoiser(nn.Module):
         offset, gain = output.to(image.dtype).split(1, 1)
         # A blank image must stay blank, or the display would stretch the network's bias.
         presence = energy / (energy + (_LEAST_SLOPE / 10) ** 2)
-        return image + 2 * unit * presence * offset + centred * gain / 4
+        return image.addcmul(unit * presence, offset, value=2).addcmul(centred, gain, value=0.25)
 
 
 class LearnedPrior(HalfQuadraticSplitting):
@@ -123,7 +123,7 @@ def _guide(data: DataTerm, image: Tensor, trust: Tensor | float, step: int) -> T
     share = (total.square() + 0.01).rsqrt()
     information, evidence = information * share, evidence * share
     along_x, along_y = centred_gradient(image).split(1, 1)
-    explained = information[:, :2] * along_x + information[:, 1:] * along_y
+    explained = torch.addcmul(information[:, :2] * along_x, information[:, 1:], along_y)
     misfit = (evidence - explained) * trust
     constants = [torch.full_like(image, value) for value in (step, 1 - 1 / data.scale)]
     return torch.cat([explained + misfit, 4 * misfit, information, *constants], 1)
