@@ -13,6 +13,8 @@ from evinv.settings import BAYER_PATTERNS
 
 __all__ = ["bayer_weights", "split_colours", "white_balance"]
 
+LUMA = (0.299, 0.587, 0.114)  # The shares of red, green and blue in grey.
+
 
 def _weights_at(x: Tensor, y: Tensor, pattern: str) -> Tensor:
     """For each colour, in a new dimension 1: 0 under other filters, else the area it stands for."""

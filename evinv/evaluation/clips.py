@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from evinv.camera import Camera
+from evinv.colour import LUMA
 from evinv.errors import InputError
 from evinv.io import Recording
 from evinv.io.calibration import read_calibration
@@ -24,7 +25,6 @@ from evinv.io.side_tables import side_numbers, side_rows
 
 __all__ = ["Clip"]
 
-_LUMA = (0.299, 0.587, 0.114)
 _TIME_FILES = ("timestamps.txt", "times.txt")
 
 
@@ -117,7 +117,7 @@ def to_gray(images: Tensor) -> Tensor:
     """The luma of ``(B, 3, H, W)`` RGB. Gray images pass."""
     if images.shape[1] == 1:
         return images
-    return (images * images.new_tensor(_LUMA).view(3, 1, 1)).sum(1, keepdim=True)
+    return (images * images.new_tensor(LUMA).view(3, 1, 1)).sum(1, keepdim=True)
 
 
 def to_unit_range(pixels: np.ndarray) -> Tensor:

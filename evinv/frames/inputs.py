@@ -10,11 +10,10 @@ from torch import Tensor
 
 from evinv._containers import TensorContainer
 from evinv._tensors import has_values
+from evinv.colour import LUMA
 from evinv.errors import InputError
 
 __all__ = ["CameraFrame", "Response"]
-
-_LUMA = (0.299, 0.587, 0.114)
 
 
 @dataclass(frozen=True)
@@ -102,7 +101,7 @@ def luma(image: Tensor) -> Tensor:
     if image.shape[-3] == 1:
         return image
     red, green, blue = image.split(1, -3)
-    return torch.add(red * _LUMA[0], green, alpha=_LUMA[1]).add(blue, alpha=_LUMA[2])
+    return torch.add(red * LUMA[0], green, alpha=LUMA[1]).add(blue, alpha=LUMA[2])
 
 
 def clipping(image: Tensor) -> Tensor:

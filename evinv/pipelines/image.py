@@ -24,16 +24,16 @@ from evinv.colour import bayer_weights, split_colours, white_balance
 from evinv.display import tone_levels, tone_map
 from evinv.errors import InputError
 from evinv.events import Events
-from evinv.frames import CameraFrame, FrameEvidence, Response, frame_evidence
+from evinv.frames import CameraFrame, FrameEvidence, Response
 from evinv.iwe import balanced_thresholds, blur, polarity_counts, upsample
 from evinv.motion import Motion, MotionEstimator
-from evinv.pipelines.diagnosis import check_frames, check_positive, diagnose
+from evinv.pipelines.diagnosis import check_positive, diagnose
 from evinv.pipelines.formulation import Formulation, find_preset
 from evinv.pipelines.measurement import Measurement, measure
+from evinv.pipelines.with_frames import trusted_slopes, window_evidence
 from evinv.priors import Prior
 from evinv.settings import BAYER_PATTERNS, MAX_SCALE
 from evinv.solvers import DataTerm, LinearSolve
-from evinv.video.belief import observe
 
 __all__ = ["Reconstruction", "Reconstructor", "Window"]
 
@@ -224,7 +224,7 @@ class Reconstructor(nn.Module):
         measurement, evidence = self.measure(window), self._evidence(window, frames, response)
         with full_precision(measurement.iwe):
             if evidence is not None:
-                slopes = self._slopes(measurement, window)
+                slopes = trusted_slopes(measurement, window)
                 return evidence.scaled(self.scale).data_term(slopes, self.scale)
             return measurement.data_term(self.formulation, self.layout)
 
@@ -337,26 +337,14 @@ class Reconstructor(nn.Module):
     def _evidence(
         self, window: Window, frames: Sequence[CameraFrame] | None, response: Response | None
     ) -> FrameEvidence | None:
-        if frames is None:
-            if response is not None:
-                raise InputError("a response describes frames, and none are given")
-            return None
-        self.check_takes_frames()
-        response = response or Response()
-        evidence = frame_evidence(window.events, frames, window.t_ref - response.offset, response)
-        if self.validate:
-            check_frames(frames, window.events)
-        return evidence
-
-    def _slopes(self, measurement: Measurement, window: Window) -> Tensor:
-        trust = window.confidence.view(-1, 1, 1, 1) if window.trust is None else window.trust
-        trust = upsample(trust.to(window.flow.dtype).expand_as(window.flow[:, :1]), self.scale)
-        return observe(measurement.iwe, measurement.displacement, trust.square(), self.scale)
+        if frames is not None:
+            self.check_takes_frames()
+        return window_evidence(window, frames, response, self.validate)
 
     def _solve_with_frames(
         self, measurement: Measurement, window: Window, evidence: FrameEvidence, history: bool
     ) -> Reconstruction:
-        evidence, slopes = evidence.scaled(self.scale), self._slopes(measurement, window)
+        evidence, slopes = evidence.scaled(self.scale), trusted_slopes(measurement, window)
         solution = evidence.solve(self.prior, slopes, self.scale, history)
         return Reconstruction(
             *evidence.picture(solution.log_brightness),

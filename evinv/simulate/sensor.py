@@ -8,10 +8,10 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from evinv.colour import LUMA
 from evinv.errors import InputError
 from evinv.settings import BAYER_PATTERNS
 
-_LUMINANCE = (0.299, 0.587, 0.114)
 # How much slower than at full brightness the photoreceptor can get in the dark.
 _SLOWEST = 10.0
 _BURST_LENGTH = 0.05  # Of the time between two bursts.
@@ -103,7 +103,7 @@ class Sensor:
         if frames.shape[1] == 1:
             return frames.flatten(1) + self.dark_level
         if self.bayer is None:
-            light = torch.einsum("tchw,c->thw", frames, frames.new_tensor(_LUMINANCE))
+            light = torch.einsum("tchw,c->thw", frames, frames.new_tensor(LUMA))
         else:
             light = torch.empty_like(frames[:, 0])
             for index, colour in enumerate(self.bayer):
@@ -189,7 +189,7 @@ class PixelArray:
         return t, pixels, self._uniform(len(pixels)) < on_share[pixels]
 
     def bursts(self, start: float, end: float) -> list[Columns]:
-        """False events, mostly of one polarity, that sweep down the rows in a moment."""
+        """False events that sweep down the rows in a moment."""
         sensor, count, fired = self.sensor, len(self.level), []
         if not sensor.burst_rate:
             return []
