@@ -84,6 +84,11 @@ class Window(TensorContainer):
         later = (t_ref - self.t_ref).to(self.flow.dtype).reshape(-1, 1, 1, 1)
         return replace(self, flow=torch.addcmul(self.flow, later, self.acceleration), t_ref=t_ref)
 
+    def trust_map(self, scale: int) -> Tensor:
+        """``(B, 1, H, W)`` on the output's grid: each region's trust, or else the confidence."""
+        trust = self.confidence.reshape(-1, 1, 1, 1) if self.trust is None else self.trust
+        return upsample(trust.to(self.flow.dtype).expand_as(self.flow[:, :1]), scale)
+
 
 class Reconstructor(nn.Module):
     """Events to images, differentiable throughout.
@@ -181,9 +186,12 @@ class Reconstructor(nn.Module):
             measurement = self.measure(window, threshold)
             if self.validate:
                 diagnose(window.events, window.flow, window.t_ref, counts)
+        framed = None
         if evidence is not None:
-            return self._solve_with_frames(measurement, window, evidence, history)
-        return self._solve(measurement, window.flow, window.confidence, history, window.trust)
+            framed = evidence.scaled(self.scale), trusted_slopes(measurement, window)
+        return self._solve(
+            measurement, window.flow, window.confidence, history, window.trust, framed
+        )
 
     def from_iwe(self, iwe: Tensor, displacement: Tensor, history: bool = False) -> Reconstruction:
         """Reconstruct from signed event counts that are warped already.
@@ -341,26 +349,6 @@ class Reconstructor(nn.Module):
             self.check_takes_frames()
         return window_evidence(window, frames, response, self.validate)
 
-    def _solve_with_frames(
-        self, measurement: Measurement, window: Window, evidence: FrameEvidence, history: bool
-    ) -> Reconstruction:
-        evidence, slopes = evidence.scaled(self.scale), trusted_slopes(measurement, window)
-        solution = evidence.solve(self.prior, slopes, self.scale, history)
-        return Reconstruction(
-            *evidence.picture(solution.log_brightness),
-            measurement.niwe,
-            window.flow,
-            window.confidence,
-            solution.solve,
-            solution.iterates,
-            solution.costs,
-            self._certainty(measurement, window.trust),
-        )
-
-    def _certainty(self, measurement: Measurement, trust: Tensor | None) -> Tensor:
-        certainty = measurement.certainty[:: self.channels]
-        return certainty if trust is None else certainty * upsample(trust.to(certainty), self.scale)
-
     def _solve(
         self,
         measurement: Measurement,
@@ -368,21 +356,31 @@ class Reconstructor(nn.Module):
         confidence: Tensor,
         history: bool,
         trust: Tensor | None = None,
+        framed: tuple[FrameEvidence, Tensor] | None = None,
     ) -> Reconstruction:
+        """``framed`` holds the frames' evidence on the output's grid, and the window's slopes."""
         if self.validate:
             check_positive("the prior's weight", self.prior.weight)
             check_positive("the contrast threshold", self.threshold)
-        with full_precision(flow), one_thread(measurement.iwe):
-            data = measurement.data_term(self.formulation, self.layout)
-        solution = self.prior(data, history=history)
+        if framed is None:
+            with full_precision(flow), one_thread(measurement.iwe):
+                data = measurement.data_term(self.formulation, self.layout)
+            solution = self.prior(data, history=history)
+        else:
+            solution = framed[0].solve(self.prior, framed[1], self.scale, history)
         with one_thread(measurement.iwe):
-            log_brightness = self.join_colours(solution.log_brightness)
-            image, niwe = self.display(log_brightness), measurement.niwe
-            certainty = self._certainty(measurement, trust)
+            if framed is None:
+                log_brightness = self.join_colours(solution.log_brightness)
+                image = self.display(log_brightness)
+            else:
+                image, log_brightness = framed[0].picture(solution.log_brightness)
+            niwe, certainty = measurement.niwe, measurement.certainty[:: self.channels]
+            if trust is not None:
+                certainty = certainty * upsample(trust.to(certainty), self.scale)
         return Reconstruction(
             image,
             log_brightness,
-            niwe.reshape(log_brightness.shape),
+            niwe.reshape(len(flow), -1, *niwe.shape[2:]),
             flow,
             confidence,
             solution.solve,

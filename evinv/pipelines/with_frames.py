@@ -9,7 +9,6 @@ from torch import Tensor
 
 from evinv.errors import InputError
 from evinv.frames import CameraFrame, FrameEvidence, Response, frame_evidence
-from evinv.iwe import upsample
 from evinv.pipelines.diagnosis import check_frames
 from evinv.pipelines.measurement import Measurement
 from evinv.video.belief import observe
@@ -35,6 +34,5 @@ def window_evidence(
 
 def trusted_slopes(measurement: Measurement, window: Window) -> Tensor:
     """The belief that the window gives, as far as its motion is trusted."""
-    trust = window.confidence.view(-1, 1, 1, 1) if window.trust is None else window.trust
-    trust = upsample(trust.to(window.flow.dtype).expand_as(window.flow[:, :1]), measurement.scale)
+    trust = window.trust_map(measurement.scale)
     return observe(measurement.iwe, measurement.displacement, trust.square(), measurement.scale)

@@ -169,8 +169,6 @@ class Tracker(nn.Module):
         model, flow = self.reconstructor, window.flow
         window = window.at(window.events.window()[1])
         threshold = model.event_thresholds(window, threshold).to(flow).expand(len(flow), 2)
-        trust = _column(window.confidence, flow) if window.trust is None else window.trust
-        trust = upsample(trust.to(flow.dtype).expand_as(flow[:, :1]), model.scale)
         steps = brightness_steps(window.events, threshold)
         total = self._event_sum(window.events, steps)
         pixels = window.events.size[0] * window.events.size[1] / model.channels
@@ -180,7 +178,7 @@ class Tracker(nn.Module):
         return Step(
             window,
             threshold,
-            trust=trust,
+            trust=window.trust_map(model.scale),
             power=power,
             gate=sums.significance(total, power, model.scale),
             change=total,

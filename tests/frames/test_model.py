@@ -7,7 +7,7 @@ from filming import SIZE, TIMES, moving, photographs, psnr
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from evinv import CameraFrame, Events, InputError, Reconstructor, VideoReconstructor
+from evinv import CameraFrame, Events, EvinvWarning, InputError, Reconstructor, VideoReconstructor
 from evinv.frames import Response, calibrate, frame_evidence
 from evinv.frames.integral import carry, develop
 from evinv.priors import PlugAndPlay, Tikhonov
@@ -135,6 +135,12 @@ def test_the_data_term_has_exact_gradients():
 
     inputs = (images, torch.tensor([0.2, 0.25]).double(), flow, torch.ones_like(events.x))
     assert torch.autograd.gradcheck(cost, [v.requires_grad_() for v in inputs], fast_mode=True)
+
+
+def test_a_negative_threshold_warns_with_frames_too():
+    simulation, model = moving(), Reconstructor(threshold=torch.tensor(-0.2))
+    with pytest.warns(EvinvWarning, match="contrast threshold"):
+        model(simulation.events, simulation.flow(), frames=photographs(simulation))
 
 
 @pytest.mark.parametrize(
