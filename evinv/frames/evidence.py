@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,8 +14,8 @@ from evinv._containers import TensorContainer
 from evinv._tensors import check_shape, full_precision, squared_length
 from evinv.iwe import blur, upsample
 from evinv.operators.gradient import centred_gradient
-from evinv.priors import Prior, Solution
-from evinv.solvers import ConjugateGradient, DataTerm, GradientData
+from evinv.priors import Prior, Solution, TotalVariation
+from evinv.solvers import ADMM, ConjugateGradient, DataTerm, GradientData
 
 __all__ = ["FrameEvidence"]
 
@@ -24,8 +26,18 @@ _BOUNDED = 0.1  # From this much clipping on, a pixel keeps to its side of the f
 _EXCESS = 0.4  # How far beyond its bound a clipped pixel is taken to lie, if nothing else tells.
 _LIFT, _LIFT_BLUR = 2.0, 6.0
 _GAINS = (0.1, 4.0)
-_START_PULL, _START_SMOOTHING, _START_ITERATIONS = 0.02, 0.004, 20
+_START_PULL, _START_SMOOTHING, _START_ITERATIONS = 0.02, 0.004, 12
+_WARM_STEPS = 0.3  # The share of ADMM's steps that it needs from that start.
 _DARKEST = 1 / 255
+
+
+def _warm(prior: Prior) -> Prior:
+    """A twin for a start close to the minimum. Only ADMM does not stop early by itself."""
+    if not isinstance(prior, TotalVariation):
+        return prior
+    twin, steps = copy.copy(prior), math.ceil(_WARM_STEPS * prior.solver.iterations)
+    twin._modules = {**prior._modules, "solver": ADMM(steps, prior.solver.penalty)}
+    return twin
 
 
 @dataclass(frozen=True)
@@ -84,7 +96,7 @@ class FrameEvidence(TensorContainer):
                 initial=self.level,
             )
             start = torch.lerp(loose.value, self.level, weight / (weight + _START_PULL))
-        solution = prior(self._pulled(events, weight), start, history)
+        solution = _warm(prior)(self._pulled(events, weight), start, history)
         # The solvers need a weight of 1 at most. What a frame knows beyond that is added here, so
         # that no prior alters a pixel which was simply photographed.
         change = (solution.log_brightness - self.level) * (1 - weight)

@@ -15,7 +15,7 @@ from evinv.events import Events
 from evinv.frames.calibration import Agreement, compare, needed_span
 from evinv.frames.fusion import Carried
 from evinv.frames.inputs import CameraFrame, Response
-from evinv.frames.integral import Keyframe, carry, develop
+from evinv.frames.integral import MOST_INTERVALS, Keyframe, carry, develop
 from evinv.noise import hot_pixel_mask
 from evinv.video.frame import Frame
 from evinv.video.rows import upload
@@ -24,6 +24,7 @@ from evinv.video.rows import upload
 _REACH, _LEAST_REACH, _MOST_REACH = 24, 1_000_000, 10_000_000
 _KEPT_KEYFRAMES = 3
 _SHARP = 0.02  # An exposure with fewer events per pixel has no motion that is worth following.
+_FEWEST_INTERVALS = 4
 _MANY = 1e6
 
 
@@ -36,6 +37,15 @@ def calibration_pairs() -> Iterator[int]:
     yield from (0, 1)
     for power in itertools.count():
         yield from (2 << power, 3 << power)
+
+
+def _intervals(events: Events) -> int:
+    """Into how many parts to cut an exposure: more for each event that a moving edge fires."""
+    if not len(events):
+        return _FEWEST_INTERVALS
+    pixel = events.y.long() * events.size[1] + events.x.long()
+    _, place, counts = pixel.unique(return_inverse=True, return_counts=True)
+    return min(max(2 * int(counts[place].median()), _FEWEST_INTERVALS), MOST_INTERVALS)
 
 
 class Film(ABC):
@@ -128,7 +138,8 @@ class Film(ABC):
         response = self.response_at(time)
         keyframes = [self._keyframe(index, response, device, follow) for index in indices]
         ends = [each + response.delay for each in (time, *(self.times[k] for k in indices))]
-        events = self._events(min(ends), min(max(ends), time) if self.causal else max(ends), device)
+        last = min(max(ends), time) if self.causal else max(ends)
+        events = self._cleaned(self._between(min(ends), last), device)
         return carry(keyframes, events, events.reference_time(time), response)
 
     def agreement(self, index: int, search: float) -> Agreement | None:
@@ -150,17 +161,24 @@ class Film(ABC):
         if key not in self._developed:
             frame = self.frame(index)
             frame = CameraFrame(upload(frame.image, device), frame.time, frame.exposure)
-            events = self._events(*self._exposure(index, response.delay), device)
-            follow = follow and events.t.shape[1] > _SHARP * math.prod(self.size)
+            events = self._between(*self._exposure(index, response.delay))
+            follow = follow and len(events) > _SHARP * math.prod(self.size)
+            made = develop(
+                frame, self._cleaned(events, device), response, follow, _intervals(events)
+            )
             # A new dictionary, since copies of a stream's state may share the old one.
             kept = dict(list(self._developed.items())[1 - _KEPT_KEYFRAMES :])
-            self._developed = kept | {key: develop(frame, events, response, follow)}
+            self._developed = kept | {key: made}
         return self._developed[key]
 
-    def _events(self, start: float, end: float, device: torch.device) -> Events:
-        """A batch of one, with ``start < t <= end``."""
+    def _between(self, start: float, end: float) -> Events:
+        """The events with ``start < t <= end``, on the host."""
         first, stop = (self.index_at(math.nextafter(t, math.inf)) for t in (start, end))
-        events = self.read_count(first, max(first, stop)).batched()
+        return self.read_count(first, max(first, stop))
+
+    def _cleaned(self, events: Events, device: torch.device) -> Events:
+        """A batch of one on the device, without hot pixels."""
+        events = events.batched()
         columns = {k: v for k, v in vars(events).items() if isinstance(v, torch.Tensor)}
         events = events.replace(**{name: upload(v, device) for name, v in columns.items()})
         return events.replace(valid=~hot_pixel_mask(events)) if self.filter_noise else events

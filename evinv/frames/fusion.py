@@ -9,7 +9,7 @@ from torch import Tensor
 
 from evinv._tensors import full_precision
 from evinv.frames.evidence import FrameEvidence
-from evinv.frames.matching import in_view, match, warp
+from evinv.frames.matching import match, warp
 from evinv.iwe import blur
 
 # Variances, in squared thresholds. A sum is off by what its pixel has not yet fired for, and by a
@@ -80,18 +80,17 @@ class Carried:
         flow = match(level.clamp(black, white).squeeze(2), rough.squeeze(2))
         active = _blur(self.count, _QUIET_BLUR).flatten(0, 1)
         flow = flow * (active / (active + _QUIET))
-        planes = torch.cat([level, self.smear, self.clipped, self.tint], 2)
-        warped = warp(planes.flatten(0, 1), flow).view_as(planes)
-        moved, smear, clipped, tint = warped.tensor_split((1, 2, 4), 2)
-        inside = in_view(flow).view_as(moved)
+        planes = torch.cat([self.smear, self.clipped, level, self.tint], 2).flatten(0, 1)
+        warped, inside = (each.unflatten(0, level.shape[:2]) for each in warp(planes, flow, 3))
+        smear, clipped, moved, tint = warped.tensor_split((1, 3, 4), 2)
         miss = _blur(_blur(moved - rough, _NOISE_BLUR).square(), _REGION_BLUR) + 1e-9
         mean = (moved * inside).sum(1, keepdim=True) / (inside.sum(1, keepdim=True) + 1e-6)
         spread = _blur(4 * ((moved - mean).square() * inside).mean(1, keepdim=True), _REGION_BLUR)
         # Where frames disagree, as behind an edge, the one that misses the sums takes the blame.
         variance = miss * (_MISS + _DISAGREEMENT * spread / miss.sum(1, keepdim=True))
-        unsharp = self._sum_variance(_SMEAR * _blur(smear.relu(), _COUNT_BLUR))
+        unsharp = self._sum_variance(_SMEAR * _blur(smear, _COUNT_BLUR))
         floor = _BY_FLOW * self.step.square().unsqueeze(1) + _LEFT_BY_SHARPENING * unsharp
-        return moved, clipped.clamp(0, 1), tint, inside / (variance + floor)
+        return moved, clipped, tint, inside / (variance + floor)
 
     def _sum_variance(self, count: Tensor) -> Tensor:
         steps = _UNFIRED * count / (count + 0.1) + _PER_EVENT * count + 1e-6

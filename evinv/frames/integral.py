@@ -19,7 +19,7 @@ from evinv.iwe import blur, splat
 
 __all__ = ["frame_evidence"]
 
-_INSTANTS = 16  # At which an exposure is sampled.
+MOST_INTERVALS = 16  # Into which an exposure is cut.
 
 
 @dataclass(frozen=True)
@@ -67,11 +67,15 @@ def frame_evidence(
 
 
 def develop(
-    frame: CameraFrame, events: Events, response: Response, follow: bool = True
+    frame: CameraFrame,
+    events: Events,
+    response: Response,
+    follow: bool = True,
+    intervals: int = MOST_INTERVALS,
 ) -> Keyframe:
     """Take the blur out of a frame, by a batch of events that spans its exposure.
 
-    Unless told to ``follow`` the motion, ``sharp`` is just ``level``.
+    Unless told to ``follow`` the motion, ``sharp`` is just ``level``. ``intervals`` is even.
     """
     frame.check(events.size)
     if frame.image.ndim == 4 and len(frame.image) not in (1, events.batch_size):
@@ -85,10 +89,10 @@ def develop(
         colours = (image + response.dark).log() - blurred, clipping(image)
         if not isinstance(frame.exposure, Tensor) and frame.exposure == 0:
             return Keyframe(time, blurred, blurred, *colours, torch.zeros_like(blurred))
-        shares = torch.linspace(-1, 1, _INSTANTS + 1, device=image.device, dtype=image.dtype)
+        shares = torch.linspace(-1, 1, intervals + 1, device=image.device, dtype=image.dtype)
         instants = each_sample(frame.exposure, image).unsqueeze(1) * shares / 2
         counts = _counts_until(events, _since(events, time, response), instants)
-        changes = _summed(counts - counts[:, _INSTANTS // 2, None], response)
+        changes = _summed(counts - counts[:, intervals // 2, None], response)
         level = sharp = blurred - log_mean(blur(changes, response.blur))
         if follow:
             # Averaging along the motion does most of what the blur is for.

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import pad
 
-from evinv._tensors import pad_zeros, pixel_grid, squared_length
-from evinv.iwe import blur, sample
+from evinv._tensors import kept_grid, pad_zeros, squared_length
+from evinv.iwe import blur
+from evinv.operators.gradient import centred_gradient
+from evinv.ops._pointwise import matrices, planes, pointwise, shares
 from evinv.ops.resampling import resample
+from evinv.ops.scaling import enlarge, shrink
+from evinv.video.belief import mean_gradient, outer
 
 _COARSEST = 12  # Pixels along the shorter side.
-_ITERATIONS = 4
+_ITERATIONS, _LAST_ITERATIONS = 4, 2  # The last level only refines what the others found.
 _WINDOW, _SMOOTHING = 2.25, 3.0  # Gaussians, in pixels of each level.
 _STIFFNESS = 0.04  # How much the neighbours' flow counts, beside a window full of edges.
 _AGREEING = 0.2  # Another frame is a guide where it is about this close to the rough image.
@@ -31,56 +35,84 @@ def match(frames: Tensor, rough: Tensor) -> Tensor:
     levels = [torch.cat([frames, rough], 1)]
     while len(levels) == 1 or min(levels[-1].shape[2:]) >= 2 * _COARSEST:
         height, width = levels[-1].shape[2:]
-        even = pad(blur(levels[-1], 0.7), (0, width % 2, 0, height % 2), "replicate")
-        levels.append(avg_pool2d(even, 2))
+        levels.append(shrink(blur(levels[-1], 0.7), 2, -(-height // 2), -(-width // 2)))
     flow = frames.new_zeros(frames.shape[0] * frames.shape[1], 2, *levels[-1].shape[2:])
     for level, finer in zip(levels[:0:-1], levels[-2::-1], strict=True):
-        for _ in range(_ITERATIONS):
-            flow = _refined(flow, level[:, :-1], level[:, -1:])
-        places = (pixel_grid((finer.shape[2], finer.shape[3]), flow) - 0.5) / 2
-        flow = 2 * _read(flow, places.expand(len(flow), -1, -1, -1))
+        own, shared = level[:, :-1].contiguous(), level[:, -1:]
+        for _ in range(_LAST_ITERATIONS if finer is levels[0] else _ITERATIONS):
+            flow = _refined(flow, own, shared)
+        flow = enlarge(2 * flow, 2, finer.shape[2], finer.shape[3], False)
     return flow
 
 
-def in_view(flow: Tensor) -> Tensor:
-    """``(B, 1, H, W)``: 1 where a displacement ends inside the image, and 0 from a pixel beyond."""
-    grid = pixel_grid((flow.shape[2], flow.shape[3]), flow)
+def warp(field: Tensor, flow: Tensor, linear: int = 0) -> tuple[Tensor, Tensor]:
+    """``field(x + flow)``, and ``(B, 1, H, W)``: 1 where that is in view, 0 from a pixel beyond.
+
+    All but the first ``linear`` channels are read by a cubic, which keeps them sharp. The border's
+    values continue.
+    """
+    height, width = flow.shape[2:]
+    way, inside = kept_in_view(flow, kept_grid(flow, height, width), width - 1.0, height - 1.0)
+    if linear == field.shape[1]:
+        return resample(field, way, linear), inside
+    wider = resample(pad(field, (1, 1, 1, 1), "replicate"), pad_zeros(way, 1, 1, 1, 1), linear)
+    return wider[..., 1:-1, 1:-1], inside
+
+
+@pointwise(planes(2), planes(2), 1.0, 2.0)
+def kept_in_view(flow: Tensor, grid: Tensor, right: float, bottom: float) -> tuple[Tensor, Tensor]:
+    """The way back from the nearest place in the image, and the share of a pixel that is in it."""
     places = grid + flow
-    x, y = (torch.minimum(places, grid[..., -1:, -1:] - places) + 1).clamp(0, 1).split(1, 1)
-    return x * y
+    x, y = places.clamp(min=0).split(1, 1)
+    nearest = torch.cat([x.clamp(max=right), y.clamp(max=bottom)], 1)
+    across, down = (1 - (places - nearest).abs()).relu().split(1, 1)
+    return grid - nearest, across * down
 
 
-def warp(field: Tensor, flow: Tensor) -> Tensor:
-    """``field(x + flow)`` by a cubic, which keeps it sharp. The border's values continue."""
-    padded, flow = pad(field, (2, 2, 2, 2), "replicate"), pad_zeros(flow, 2, 2, 2, 2)
-    grid = pixel_grid((flow.shape[2], flow.shape[3]), flow)
-    places = torch.minimum((grid + flow).clamp(min=2), grid[..., -1:, -1:] - 2)
-    return resample(padded, grid - places, 0)[..., 2:-2, 2:-2]
+@pointwise(shares(), shares(), planes())
+def guiding(distance: Tensor, inside: Tensor, moved: Tensor) -> Tensor:
+    """A frame's weight as a guide to the others, and its weighted value.
+
+    One whose own flow has gone astray must not lead them after it.
+    """
+    weight = inside / (1 + distance / _AGREEING**2).square()
+    return torch.cat([weight, weight * moved], 1)
 
 
-def _read(field: Tensor, places: Tensor) -> Tensor:
-    return sample(field, *places.flatten(2).unbind(1)).unflatten(2, places.shape[2:])
+@pointwise(shares(2), shares(2), planes(), planes())
+def against_others(
+    own: Tensor, total: Tensor, rough: Tensor, moved: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean of a frame and its target, and what it lacks of that."""
+    weight, others = (total - own).split(1, 1)
+    target = (rough + others) / (1 + weight)
+    return (moved + target) / 2, target - moved
+
+
+@pointwise(planes(2), planes(), shares(), planes(2))
+def flow_equations(slope: Tensor, misfit: Tensor, inside: Tensor, flow: Tensor) -> Tensor:
+    """Normal equations in which strong edges and outliers count no more than others."""
+    weighted = slope * (inside / (squared_length(slope) + misfit.square() + _NOISE**2))
+    wanted = misfit + (slope * flow).sum(1, keepdim=True)
+    return torch.cat([outer(weighted, slope), weighted * wanted], 1)
+
+
+@pointwise(matrices(), planes(2))
+def stiff_flow(sums: Tensor, around: Tensor) -> Tensor:
+    return mean_gradient(torch.cat([sums[:, :3], sums[:, 3:] + _STIFFNESS * around], 1), _STIFFNESS)
 
 
 def _refined(flow: Tensor, frames: Tensor, rough: Tensor) -> Tensor:
-    """One Gauss-Newton step, in which strong edges and outliers count no more than others."""
-    places = pixel_grid((flow.shape[2], flow.shape[3]), flow) + flow
-    moved = _read(frames.flatten(0, 1).unsqueeze(1), places).view_as(frames)
-    inside = in_view(flow).view_as(frames)
-    # A frame whose own flow has gone astray must not lead the others after it.
-    guide = inside / (1 + blur((moved - rough).square(), _WINDOW) / _AGREEING**2).square()
-    seen = moved * guide
-    others = seen.sum(1, keepdim=True) - seen
-    target = (rough + others) / (1 + guide.sum(1, keepdim=True) - guide)
-    moved, target, inside = (v.flatten(0, 1).unsqueeze(1) for v in (moved, target, inside))
-    both = pad(moved + target, (1, 1, 1, 1), "replicate")
-    across = both[..., 1:-1, 2:] - both[..., 1:-1, :-2]
-    slope = torch.cat([across, both[..., 2:, 1:-1] - both[..., :-2, 1:-1]], 1) / 4
-    misfit = target - moved
-    weighted = slope * (inside / (squared_length(slope) + misfit.square() + _NOISE**2))
-    wanted = misfit + (slope * flow).sum(1, keepdim=True)
-    products = [weighted[:, :1] * slope, weighted[:, 1:] * slope[:, 1:], weighted * wanted]
-    sums = blur(torch.cat(products, 1), _WINDOW)
-    xx, xy, yy = sums[:, :1] + _STIFFNESS, sums[:, 1:2], sums[:, 2:3] + _STIFFNESS
-    x, y = torch.add(sums[:, 3:], blur(flow, _SMOOTHING), alpha=_STIFFNESS).split(1, 1)
-    return torch.cat([yy * x - xy * y, xx * y - xy * x], 1) / (xx * yy - xy * xy)
+    """One Gauss-Newton step."""
+    batch, count = frames.shape[:2]
+
+    def for_each(values: Tensor) -> Tensor:
+        return values if batch == 1 else values.repeat_interleave(count, 0)
+
+    rough = for_each(rough)
+    moved, inside = warp(frames.flatten(0, 1).unsqueeze(1), flow, 1)
+    guide = guiding(blur((moved - rough).square(), _WINDOW), inside, moved)
+    total = for_each(guide.unflatten(0, (batch, count)).sum(1))
+    middle, misfit = against_others(guide, total, rough, moved)
+    equations = flow_equations(centred_gradient(middle), misfit, inside, flow)
+    return stiff_flow(blur(equations, _WINDOW), blur(flow, _SMOOTHING))

@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from evinv.frames.matching import in_view, match, warp
+from evinv.frames.matching import match, warp
 from evinv.iwe import blur
 
 _AGREEMENT = 0.05  # Log brightness by which an instant may differ from the middle and still count.
@@ -26,22 +26,23 @@ def sharpen(instants: Tensor, shares: Tensor, blurred: Tensor) -> Tensor:
     """
     middle = instants[:, len(shares) // 2, None]
     ends = torch.stack([instants[:, 0], instants[:, -1]], 1)
-    first, last = match(ends, middle).unflatten(0, (-1, 2)).split(1, 1)
-    shares = shares.view(-1, 1, 1, 1)
-    paths = (shares * ((last - first) / 2 + shares * ((last + first) / 2))).flatten(0, 1)
+    flows = match(ends, middle)
+    # The parabola through both ends and the middle.
+    mix = torch.stack([shares * (shares - 1), shares * (shares + 1)], 1) / 2
+    paths = (mix @ flows.reshape(len(ends), 2, -1)).view(-1, *flows.shape[1:])
 
-    def along(images: Tensor, flow: Tensor) -> Tensor:
-        return warp(images.expand_as(instants).flatten(0, 1).unsqueeze(1), flow).view_as(instants)
+    def along(images: Tensor, flow: Tensor) -> list[Tensor]:
+        rows = images.expand_as(instants).flatten(0, 1).unsqueeze(1)
+        return [each.view_as(instants) for each in warp(rows, flow)]
 
-    aligned = along(instants, paths)
+    aligned, inside = along(instants, paths)
     miss = blur(blur(aligned - middle, _NOISE_BLUR).square(), _REGION_BLUR)
-    weight = (in_view(paths).view_as(instants) + 1e-4) / (miss + _AGREEMENT**2)
+    weight = (inside + 1e-4) / (miss + _AGREEMENT**2)
     weight = weight / weight.sum(1, keepdim=True)
     sharp = (aligned * weight).sum(1, keepdim=True)
     # Blurred again, it must give the frame. What is missing is texture too faint for events.
-    again = torch.lerp(instants, along(sharp, -paths), in_view(-paths).view_as(instants))
-    missing = blurred - log_mean(again)
-    return sharp + (along(missing, paths) * weight).sum(1, keepdim=True)
+    missing = blurred - log_mean(torch.lerp(instants, *along(sharp, -paths)))
+    return sharp + (along(missing, paths)[0] * weight).sum(1, keepdim=True)
 
 
 def log_mean(instants: Tensor) -> Tensor:
