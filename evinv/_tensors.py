@@ -51,7 +51,8 @@ def is_all(values: Tensor, value: float) -> bool:
     """Whether work on account of these can be skipped. A device is not asked: that would wait."""
     if not can_inspect(values) or values.requires_grad:
         return False
-    return all(float(extreme) == value for extreme in values.aminmax())
+    array = values.numpy()
+    return bool(array.flat[0] == value and (array == value).all())
 
 
 def wants_gradient(*tensors: Tensor) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -168,8 +167,8 @@ class Events(TensorContainer):
         unknown = fields.keys() - vars(self).keys()
         if unknown:
             raise InputError(f"Events has no attribute {sorted(unknown)[0]!r}")
-        events = copy.copy(self)
-        vars(events).update(fields)
+        events = object.__new__(type(self))  # `copy.copy` takes several times as long.
+        vars(events).update(vars(self), **fields)
         return events
 
     def _map(self, change: Callable[[Tensor], Tensor], names: Sequence[str]) -> Events:

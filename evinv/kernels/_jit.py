@@ -10,6 +10,10 @@ import numpy as np
 
 from evinv._cache import cached_jit
 
+# Once glibc has freed a block this large, it keeps smaller ones instead of returning them to the
+# system. Otherwise every batch pays a page fault for each 4 kB that it writes. No page is touched.
+np.empty(31 << 20, np.uint8)
+
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first call. Kernels are serial, release the GIL, and cannot allocate."""
@@ -29,3 +33,8 @@ def aligned(*shape: int) -> np.ndarray:
     memory = np.zeros(count + 15, np.float32)
     first = -memory.__array_interface__["data"][0] % 64 // 4
     return memory[first : first + count].reshape(shape)
+
+
+def clear(array: np.ndarray) -> None:
+    """Zero a contiguous array. Only as bytes does NumPy hand it to ``memset``."""
+    array.view(np.uint8).fill(0)

@@ -12,12 +12,14 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic as numba_intrinsic
 from numba.extending import lower_builtin, models, register_model
 
 intrinsic: Any = numba_intrinsic  # Callers do not pass the first argument.
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
+_MASKED_LOAD = "llvm.masked.load.v16f32.p0"
 
 
 class Lanes(types.Type):
@@ -38,7 +40,7 @@ def _picked(builder: Any, vector: Any, order: list[int]) -> Any:
 
 
 def _filled(builder: Any, value: Any, width: int) -> Any:
-    first = builder.insert_element(ir.Constant(Lanes(1).vector, None), value, _INDEX(0))
+    first = builder.insert_element(ir.VectorType(value.type, 1)(None), value, _INDEX(0))
     return _picked(builder, first, [0] * width)
 
 
@@ -94,6 +96,48 @@ def _loader(width: int) -> Any:
     return intrinsic(load)
 
 
+@intrinsic
+def load_within(typing: Any, array: Any, index: Any) -> Any:
+    """As ``load16``, with zeros in the lanes that lie outside the array."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        size = context.make_array(signature.args[0])(context, builder, values[0]).nitems
+        address, at = _address(context, builder, signature, values, Lanes(16)), values[1]
+        is_inside = builder.and_(
+            builder.icmp_signed(">=", at, at.type(0)),
+            builder.icmp_signed("<=", at, builder.sub(size, at.type(16))),
+        )
+        found = cgutils.alloca_once(builder, Lanes(16).vector)
+        with builder.if_else(is_inside, likely=True) as (inside, across):
+            with inside:
+                builder.store(builder.load(address, align=4), found)
+            with across:  # Not all CPUs have an instruction for this, so it is kept for the ends.
+                steps = ir.VectorType(at.type, 16)(list(range(16)))
+                places = builder.add(_filled(builder, at, 16), steps)
+                mask = builder.icmp_unsigned("<", places, _filled(builder, size, 16))
+                given = [address, _INDEX(4), mask, Lanes(16).vector(None)]
+                kind = ir.FunctionType(Lanes(16).vector, [value.type for value in given])
+                load = cgutils.get_or_insert_function(builder.module, kind, _MASKED_LOAD)
+                builder.store(builder.call(load, given), found)
+        return builder.load(found)
+
+    return Lanes(16)(array, types.intp), lower
+
+
+@intrinsic
+def run_length(typing: Any, array: Any, index: Any) -> Any:
+    """How many of sixteen int32 from an index on equal the first, before one differs."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.load(_address(context, builder, signature, values, Lanes(16)), align=4)
+        numbers = builder.bitcast(bits, ir.VectorType(_INDEX, 16))
+        differs = builder.icmp_signed("!=", numbers, _picked(builder, numbers, [0] * 16))
+        count = builder.cttz(builder.bitcast(differs, ir.IntType(16)), cgutils.false_bit)
+        return builder.zext(count, values[1].type)
+
+    return types.intp(array, types.intp), lower
+
+
 def _filler(width: int) -> Any:
     def fill(typing: Any, value: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -115,6 +159,13 @@ def _shuffler(*pattern: int) -> Any:
 load4, load16, fill4, fill16 = _loader(4), _loader(16), _filler(4), _filler(16)
 # These act within each group of four lanes.
 first_of_four, swap_pairs = _shuffler(0, 0, 0, 0), _shuffler(1, 0, 3, 2)
+
+
+@intrinsic
+def onward(typing: Any, kind: Any) -> Any:
+    """Each lane takes the next one's value, and the last takes the first's."""
+    order = [*range(1, kind.width), 0]
+    return kind(kind), lambda _, builder, __, values: _picked(builder, values[0], order)
 
 
 @intrinsic

@@ -11,7 +11,7 @@ import functools
 import numpy as np
 from numpy import float32, int32, uintp
 
-from evinv.kernels._jit import aligned, kernel
+from evinv.kernels._jit import aligned, clear, kernel
 from evinv.kernels._lanes import (
     fill4,
     fill16,
@@ -131,37 +131,34 @@ def _in_view(
 def _sum_moments(
     image: Array, down: Array, across: Array, cells: int, rows: Array, sums: Array
 ) -> None:
-    """Add one view's products to ``sums``. ``rows`` is zeroed scratch, and is left so."""
+    """Add one view's products to ``sums``. ``rows`` takes each column's sums down a tile."""
     height, width, room = len(down), len(across), rows.shape[1]
     line = 4 * (width + 3)
     for tile_row in range(sums.shape[1]):
         first = tile_row * cells - cells // 2
-        for row in range(max(first, 0), min(first + cells, height)):
-            if down[row] == 0:
-                continue
-            for j in range(0, line, 16):
-                at = row * line + j
-                p, q = load16(image, at), load16(image, at + line)
-                r, s = load16(image, at + 2 * line), load16(image, at + 3 * line)
-                store(rows, 5 * room + j, (p + s + _THREE * (q + r)) * float32(1 / 64))
-                store(rows, 6 * room + j, (r + s - p - q) * float32(1 / 32))
-            share = down[row]
-            for j in range(0, 4 * width, 16):
-                at = 5 * room + j
-                p, q = load16(rows, at), load16(rows, at + 4)
-                r, s = load16(rows, at + 8), load16(rows, at + 12)
-                value, dx = (p + s + _THREE * (q + r)) * share, _TWO * (r + s - p - q)
-                at += room
-                dy = load16(rows, at + 4) + load16(rows, at + 8)
-                dy = load16(rows, at) + load16(rows, at + 12) + _THREE * dy
-                plain, shared = first_of_four(value), dx * share
-                store(rows, j, load16(rows, j) + shared * dx)
-                store(rows, room + j, load16(rows, room + j) + shared * dy)
-                store(rows, 2 * room + j, load16(rows, 2 * room + j) + dy * share * dy)
-                at = 3 * room + j
-                store(rows, at, load16(rows, at) + plain * dx - value * first_of_four(dx))
-                at += room
-                store(rows, at, load16(rows, at) + plain * dy - value * first_of_four(dy))
+        top, bottom = max(first, 0), min(first + cells, height)
+        for j in range(0, 4 * width, 16):
+            at = top * line + j
+            # The three rows before, smoothed and differenced along x, stay in registers.
+            m0 = m1 = m2 = d0 = d1 = d2 = sxx = sxy = syy = sx = sy = fill16(0)
+            for row in range(top - 3, bottom if top < bottom else -3):
+                p, q = load16(image, at), load16(image, at + 4)
+                r, s = load16(image, at + 8), load16(image, at + 12)
+                m3, d3 = p + s + _THREE * (q + r), r - p + (s - q)
+                if row >= top:
+                    share = down[uintp(row)]
+                    value, dx = m0 + m3 + _THREE * (m1 + m2), d0 + d3 + _THREE * (d1 + d2)
+                    dy = m2 - m0 + (m3 - m1)
+                    shared_x, shared_y, plain = dx * share, dy * share, first_of_four(value)
+                    sxx, sxy, syy = sxx + shared_x * dx, sxy + shared_x * dy, syy + shared_y * dy
+                    sx += plain * shared_x - value * first_of_four(shared_x)
+                    sy += plain * shared_y - value * first_of_four(shared_y)
+                m0, m1, m2, d0, d1, d2, at = m1, m2, m3, d1, d2, d3, at + line
+            store(rows, j, sxx)
+            store(rows, room + j, sxy)
+            store(rows, 2 * room + j, syy)
+            store(rows, 3 * room + j, sx * _HALF)
+            store(rows, 4 * room + j, sy * _HALF)
         for tile in range(sums.shape[2]):
             xx = xy = yy = x = y = fill4(0)
             first = tile * cells - cells // 2
@@ -174,9 +171,7 @@ def _sum_moments(
                 y += share * load4(rows, 4 * room + 4 * j)
             found = (xx[0], xy[0], yy[0], xx[1], xy[1], yy[1], x[1], y[1], x[2], y[2])
             for k in range(len(sums)):
-                sums[k, tile_row, tile] += found[k]
-        for j in range(0, 5 * room, 16):
-            store(rows, j, fill16(0))
+                sums[k, tile_row, tile] += found[k] * float32(1 / 32**2)  # The filters' gain.
 
 
 @kernel
@@ -229,7 +224,7 @@ class _Voter:
         self.table = np.zeros((*nodes.shape[3:], 4), np.float32)
         self.paths, self.votes = np.empty((6, count), np.float32), np.empty(4 * count, np.float32)
         self.image = np.empty(4 * canvas[0] * canvas[1] + 16, np.float32)
-        self.rows = aligned(7, (canvas[1] + 2 * _RADIUS + 7) // 4 * 16)
+        self.rows = aligned(5, (canvas[1] + 2 * _RADIUS + 7) // 4 * 16)
         chunk = np.empty(_CHUNK, np.int32), np.empty(2 * _CHUNK, np.float32)
         self.target = (cell, *canvas, *chunk, self.image)
 
@@ -237,7 +232,7 @@ class _Voter:
         self.count = _trace(*arguments, self.table, self.paths, self.votes)
 
     def vote(self, phases: Array) -> Array:
-        self.image.fill(0)
+        clear(self.image)
         _vote(self.paths, self.votes, self.count, phases[0], phases[-1], *self.target)
         return self.image
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 from numpy import float32, int32, uintp
 
 from evinv.kernels._jit import kernel
-from evinv.kernels._lanes import fill16, load16, store
+from evinv.kernels._lanes import fill16, load16, load_within, onward, run_length, store
 
-_MARGIN = 4  # Zeros around the source, wide enough for every tap of a clamped position.
+_MARGIN = 4  # How far the taps of a clamped position reach beyond the field.
+_LONGEST_RUN = 13  # So that one load holds four taps for each lane.
 _ONE, _TWO = np.float32(1), np.float32(2)
 
 
@@ -24,12 +26,13 @@ def _cubic(s: Any) -> tuple[Any, Any, Any, Any]:
 
 @kernel
 def _resample(
-    source: np.ndarray, displacement: np.ndarray, linear: int, offsets: np.ndarray,
-    rows: np.ndarray, out: np.ndarray,
+    field: np.ndarray, displacement: np.ndarray, linear: int, inside: np.ndarray,
+    places: np.ndarray, rows: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
+    """``inside`` is 1 for the field's columns, then for its rows, and 0 for the margins."""
     channels, height, width = out.shape
-    line, room = source.shape[2], rows.shape[1]
-    plane, last_x, last_y = source.shape[1] * line, float32(width + 1), float32(height + 1)
+    plane, room = height * width, rows.shape[1]
+    last_x, last_y = float32(width + 1), float32(height + 1)
     for i in range(height):
         own = uintp(min(i, displacement.shape[1] - 1))
         for j in range(width):
@@ -39,45 +42,52 @@ def _resample(
             u, v = u if u < last_x else last_x, v if v < last_y else last_y
             left, top = np.floor(u), np.floor(v)
             rows[0, j], rows[1, j] = u - left, v - top
-            offsets[j] = int32(top) * int32(line) + int32(left) - int32(j)
+            places[0, j], places[1, j] = int32(left) - int32(j), int32(top)
         j = 0
         while j < width:
             # All sixteen lanes read as the first does. The next run overwrites those that differ.
-            offset, s, t = offsets[uintp(j)], load16(rows, j), load16(rows, room + j)
-            at = offset + j + _MARGIN * (line + 1)
+            x, y = places[0, uintp(j)] + j, places[1, uintp(j)]
+            s, t, at = load16(rows, j), load16(rows, room + j), y * width + x
+            x, y = x + _MARGIN, y + _MARGIN
+            near, far = load16(inside, x), load16(inside, x + 1)
+            s0, s1 = near - s * near, s * far
+            t0, t1 = (_ONE - t) * inside[1, uintp(y)], t * inside[1, uintp(y + 1)]
             for c in range(linear):
-                upper, lower = load16(source, at), load16(source, at + line)
-                upper += s * (load16(source, at + 1) - upper)
-                lower += s * (load16(source, at + line + 1) - lower)
-                store(rows, (2 + c) * room + j, upper + t * (lower - upper))
+                upper, lower = load_within(field, at), load_within(field, at + width)
+                upper, lower = s0 * upper + s1 * onward(upper), s0 * lower + s1 * onward(lower)
+                store(rows, (2 + c) * room + j, t0 * upper + t1 * lower)
                 at += plane
             if linear < channels:
                 (s0, s1, s2, s3), down = _cubic(s), _cubic(t)
+                s0, s3 = s0 * load16(inside, x - 1), s3 * load16(inside, x + 2)
+                s1, s2 = s1 * near, s2 * far
                 for c in range(linear, channels):
                     value = fill16(0)
                     for k in range(4):
-                        row = at + (k - 1) * line
-                        near = s0 * load16(source, row - 1) + s1 * load16(source, row)
-                        far = s2 * load16(source, row + 1) + s3 * load16(source, row + 2)
-                        value += down[k] * (near + far)
+                        first = load_within(field, at + (k - 1) * width - 1)
+                        second = onward(first)
+                        third = onward(second)
+                        row = s0 * first + s1 * second + (s2 * third + s3 * onward(third))
+                        value += down[k] * inside[1, uintp(y + k - 1)] * row
                     store(rows, (2 + c) * room + j, value)
                     at += plane
-            run = 16
-            for k in range(15, 0, -1):
-                run = k if offsets[uintp(j + k)] != offset else run
-            j += run
+            j += min(run_length(places, j), run_length(places, room + j), _LONGEST_RUN)
         for c in range(channels):
             for j in range(width):
                 out[c, i, j] = rows[uintp(2 + c), j]
+
+
+@functools.lru_cache(maxsize=16)
+def _inside(height: int, width: int) -> np.ndarray:
+    index = np.arange(max(height, width) + 2 * _MARGIN + 16) - _MARGIN
+    return ((index >= 0) & (index < [[width], [height]])).astype(np.float32)
 
 
 def resample(field: np.ndarray, displacement: np.ndarray, linear: int, out: np.ndarray) -> None:
     _, channels, height, width = field.shape
     if displacement.shape[3] != width:
         displacement = displacement.repeat(width, 3)
-    # The lanes of the last pixel reach into two more rows.
-    source = np.zeros((channels, height + 2 * _MARGIN + 2, width + 2 * _MARGIN), np.float32)
-    offsets, rows = np.zeros(width + 16, np.int32), np.zeros((2 + channels, width + 16), np.float32)
+    room = (width + 31) & -16
+    places, rows = np.zeros((2, room), np.int32), np.zeros((2 + channels, room), np.float32)
     for b in range(len(field)):
-        source[:, _MARGIN : _MARGIN + height, _MARGIN : _MARGIN + width] = field[b]
-        _resample(source, displacement[b], linear, offsets, rows, out[b])
+        _resample(field[b], displacement[b], linear, _inside(height, width), places, rows, out[b])

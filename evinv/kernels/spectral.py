@@ -12,8 +12,12 @@ import functools
 
 import numpy as np
 import torch
+from numpy import uintp
 
-from evinv.kernels._jit import kernel
+from evinv.kernels._jit import aligned, kernel
+from evinv.kernels._lanes import load16, store, swap_pairs
+
+_LANES = 16
 
 
 @kernel
@@ -22,31 +26,22 @@ def _fold(image: np.ndarray, out: np.ndarray) -> None:
     for i in range(height):
         out[i, width // 2] = image[i, width - 1]  # Stands only if the width is odd.
         for j in range(width // 2):
-            even, odd = image[i, np.uintp(2 * j)], image[i, np.uintp(2 * j + 1)]
-            out[i, j], out[i, np.uintp(width - 1 - j)] = even, odd
+            even, odd = image[i, uintp(2 * j)], image[i, uintp(2 * j + 1)]
+            out[i, j], out[i, uintp(width - 1 - j)] = even, odd
 
 
 @kernel
-def _unfold(folded: np.ndarray, out: np.ndarray) -> None:
+def _unfold(folded: np.ndarray, start: np.ndarray, gain: np.float32, out: np.ndarray) -> None:
+    """The unfolded image plus ``gain start``."""
     height, width = folded.shape
     for i in range(height):
-        out[i, width - 1] = folded[i, width // 2]  # Stands only if the width is odd.
+        # Stands only if the width is odd.
+        out[i, width - 1] = folded[i, width // 2] + gain * start[i, width - 1]
         for j in range(width // 2):
-            even, odd = folded[i, j], folded[i, np.uintp(width - 1 - j)]
-            out[i, np.uintp(2 * j)], out[i, np.uintp(2 * j + 1)] = even, odd
-
-
-@kernel
-def _turn(bins: np.ndarray, phases: np.ndarray) -> None:
-    """A complex product on pairs of real numbers. On complex ones it would not be vectorised."""
-    for i in range(bins.shape[0]):
-        for k in range(phases.shape[1]):
-            first, second = np.uintp(2 * k), np.uintp(2 * k + 1)
-            real, imaginary, cos, sin = bins[i, first], bins[i, second], phases[0, k], phases[1, k]
-            bins[i, first], bins[i, second] = (
-                real * cos - imaginary * sin,
-                real * sin + imaginary * cos,
-            )
+            even, odd = uintp(2 * j), uintp(2 * j + 1)
+            first = folded[i, j] + gain * start[i, even]
+            second = folded[i, uintp(width - 1 - j)] + gain * start[i, odd]
+            out[i, even], out[i, odd] = first, second
 
 
 @kernel
@@ -71,35 +66,49 @@ def _factor(bands: np.ndarray, modes: np.ndarray, work: np.ndarray, out: np.ndar
 
 
 @kernel
-def _solve(modes: np.ndarray, factors: np.ndarray, far: np.ndarray, recent: np.ndarray) -> None:
-    """Forward and back substitution in place.
+def _solve(
+    bins: np.ndarray, phases: np.ndarray, factors: np.ndarray, far: np.ndarray, recent: np.ndarray
+) -> None:
+    """Turn the bins into modes, substitute forwards and backwards, and turn them back, in place.
 
-    The last two rows are carried in ``recent``, zero at first. Read from ``modes``, they would
-    seem to overlap the row that is written, and the loops would not be vectorised.
+    A row's last lanes overlap those before them, so they are read first. ``recent``, zero at first,
+    carries the last two rows of either pass.
     """
-    height, count = modes.shape
+    (height, count), room = bins.shape, phases.shape[1]
     # Rows wrap around. Beyond the ends the carried rows are zero, so any finite factor will do.
     for i in range(height):
-        second, earlier = far[i], np.uintp((i - 2) % height)
-        for k in range(count):
-            last, before = recent[0, k], recent[1, k]
-            value = modes[i, k] - factors[i, 1, k] * last - second * factors[earlier, 0, k] * before
-            modes[i, k], recent[0, k], recent[1, k] = value, value, last
-    for step in range(height):
-        row = np.uintp(height - 1 - step)
-        second, below = far[(height + 1 - step) % height], np.uintp((height - step) % height)
-        for k in range(count):
-            last, before = recent[2, k], recent[3, k]
-            value = (
-                factors[row, 0, k] * (modes[row, k] - second * before) - factors[below, 1, k] * last
-            )
-            modes[row, k], recent[2, k], recent[3, k] = value, value, last
+        second, earlier = far[uintp(i)], 2 * ((i - 2) % height) * room
+        before, last, end = i % 2 * room, (1 - i % 2) * room, (i + 1) * count - _LANES
+        tail = load16(bins, end)
+        for k in range(0, room, _LANES):
+            at = min(i * count + k, end)
+            value = load16(bins, at) if at < end else tail
+            value = value * load16(phases, k) + swap_pairs(value) * load16(phases, room + k)
+            value -= load16(factors, (2 * i + 1) * room + k) * load16(recent, last + k)
+            value -= second * load16(factors, earlier + k) * load16(recent, before + k)
+            store(recent, before + k, value)
+            store(bins, at, value)
+    for i in range(height - 1, -1, -1):
+        second, below = far[uintp((i + 2) % height)], (2 * ((i + 1) % height) + 1) * room
+        before, last, end = (2 + i % 2) * room, (3 - i % 2) * room, (i + 1) * count - _LANES
+        tail = load16(bins, end)
+        for k in range(0, room, _LANES):
+            at = min(i * count + k, end)
+            value = (load16(bins, at) if at < end else tail) - second * load16(recent, before + k)
+            value *= load16(factors, 2 * i * room + k)
+            value -= load16(factors, below + k) * load16(recent, last + k)
+            store(recent, before + k, value)
+            turned = swap_pairs(value) * load16(phases, 3 * room + k)
+            store(bins, at, value * load16(phases, 2 * room + k) + turned)
 
 
 @functools.lru_cache(maxsize=8)
 def _tables(height: int, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The phases, and the modes and bands of ``T`` and ``T^2`` along x, along y, and of 1."""
-    angle = np.pi / (2 * width) * np.arange(width // 2 + 1)
+    count = max(width // 2 + 1, _LANES // 2)
+    firsts = np.arange(0, count, _LANES // 2).clip(max=count - _LANES // 2)
+    bins = np.add.outer(firsts, np.arange(_LANES // 2)).ravel()  # As the lanes of `_solve` lie.
+    angle = np.pi / (2 * width) * bins
     eigenvalues = 4 * np.stack([np.sin(angle), np.cos(angle)], 1).ravel() ** 2
     modes = np.zeros((5, len(eigenvalues)))
     modes[0], modes[1], modes[4] = eigenvalues, eigenvalues**2, 1
@@ -109,8 +118,9 @@ def _tables(height: int, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
     bands[2, :2] = degree, -1.0 * (index > 0)
     bands[3] = degree * (degree + 1), (index > 0) * -(degree + np.roll(degree, 1)), index > 1
     # The way back also scales the inverse FFT, which spares that a pass.
-    cos, sin = np.cos(angle), np.sin(angle)
-    phases = np.array([[cos, -sin], [cos / width, sin / width]], np.float32)
+    cos, sin = np.cos(angle).repeat(2), np.outer(np.sin(angle), [1, -1]).ravel()
+    phases = aligned(4, len(cos))
+    phases[:] = cos, sin, cos / width, -sin / width
     return phases, modes, bands.reshape(5, -1)
 
 
@@ -125,7 +135,7 @@ def _factors(height: int, width: int, numbers: bytes, centred: bool) -> tuple[np
     phases, mode_table, band_table = _tables(height, width)
     powers = np.stack(columns, 1)
     modes, bands = powers @ mode_table, (powers @ band_table).reshape(-1, 3, height)
-    factors = np.empty((len(modes), height, 2, modes.shape[1]), np.float32)
+    factors = aligned(len(modes), height, 2, modes.shape[1])
     _factor(bands, modes, np.zeros((2, 3, modes.shape[1])), factors)
     return phases, factors, np.ascontiguousarray(bands[:, 2], np.float32)
 
@@ -141,10 +151,13 @@ def precondition(
         own = sample % len(factors)
         _fold(residual[sample, 0], rows)
         spectrum = torch.fft.rfft(torch.from_numpy(rows))
-        modes = spectrum.numpy().view(np.float32)
-        _turn(modes, phases[0])
-        _solve(modes, factors[own], far[own], np.zeros((4, modes.shape[1]), np.float32))
-        _turn(modes, phases[1])
-        _unfold(torch.fft.irfft(spectrum, width, norm="forward").numpy(), rows)
-        if start is not None:
-            rows += start[sample, 0]
+        bins, recent = spectrum.numpy().view(np.float32), np.zeros(phases.shape, np.float32)
+        if (count := bins.shape[1]) >= _LANES:
+            _solve(bins, phases, factors[own], far[own], recent)
+        else:
+            wide = np.pad(bins, ((0, 0), (0, _LANES - count)))
+            _solve(wide, phases, factors[own], far[own], recent)
+            bins[:] = wide[:, :count]
+        folded = torch.fft.irfft(spectrum, width, norm="forward").numpy()
+        added = folded if start is None else start[sample, 0]
+        _unfold(folded, added, np.float32(start is not None), rows)

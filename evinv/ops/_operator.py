@@ -52,6 +52,7 @@ class Operator:
         self.differentiable = differentiable
         self.reference, self.outputs, self.examples = reference, outputs, examples
         self.name, self.atomic, self.__doc__ = reference.__name__, atomic, reference.__doc__
+        self._module = reference.__module__.rpartition(".")[2]
         self.rule: Rule = functools.partial(pull_back, reference)
         self._kernels: dict[str, Callable[..., None]] = {}
         _library.define(self.name + torch.library.infer_schema(reference, mutates_args=()))
@@ -94,7 +95,7 @@ class Operator:
         else:
             given = [v.contiguous() if type(v) in PLAIN else v for v in arguments]
             given += as_tuple(outputs)
-        self._kernel(family, self.reference.__module__.rpartition(".")[2], self.name)(*given)
+        self._kernel(family, self._module, self.name)(*given)
         return outputs
 
     def _kernel(self, family: str, module: str, name: str) -> Callable[..., None]:
@@ -184,4 +185,5 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
 
 
 def _to_array(tensor: Tensor) -> Any:
-    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
+    array = (tensor.detach() if tensor.requires_grad else tensor).numpy()
+    return array if array.flags.c_contiguous else array.copy()

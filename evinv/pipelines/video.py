@@ -33,7 +33,7 @@ class VideoReconstructor(nn.Module):
             may vary within a window.
         causal: Use no event later than the frame's time.
         look_ahead: Otherwise, the least number of later windows that a frame draws on. By default
-            6, or none if ``fast``.
+            6, or 1 if ``fast``.
         window_events, window_seconds: The length of a window. By default it follows the motion.
         filter_noise: Remove hot pixels.
         fast: Use longer windows, and do not compare them with the belief.
@@ -60,7 +60,7 @@ class VideoReconstructor(nn.Module):
     ) -> None:
         super().__init__()
         if look_ahead is None:
-            look_ahead = 0 if fast else 6
+            look_ahead = 1 if fast else 6
         if look_ahead < 0 or batch_size < 1:
             raise InputError("look_ahead must not be negative, and batch_size must be positive")
         if reconstructor is None:

@@ -22,6 +22,9 @@ __all__ = ["run_segments"]
 Outcome = tuple[Segment, int, Frame | Exception]
 
 _DEVICE_PIXELS, _MOST_ROWS = 1 << 22, 64
+# A CPU's batch shares the cost of each call, until its images fall out of the cache. Motion takes
+# its windows' images one at a time.
+_HOST_PIXELS, _HOST_WINDOW_PIXELS, _MOST_HOST_ROWS = 1 << 17, 1 << 19, 8
 # Segments that wait for each place in the batch, so that enough of one size are among them.
 _WAITING_PER_STREAM = 4
 _LEAST_CHUNK = 1 << 15
@@ -83,19 +86,23 @@ def _is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate" in str(error)
 
 
-def _usual_rows(segment: Segment, device: torch.device) -> int:
-    """A CPU gains nothing from a batch, and without one its results repeat to the byte."""
-    if device.type == "cpu":
-        return 1
+def _usual_batch(segment: Segment, device: torch.device) -> tuple[int, int, int]:
+    """The most frames, windows and streams. Alone, a CPU's stream repeats to the byte."""
     model = segment.engine.tracker.reconstructor
     pixels = math.prod(segment.size) * model.scale**2 * model.channels
-    return min(max(_DEVICE_PIXELS // pixels, 1), _MOST_ROWS)
+
+    def fitting(room: int, most: int) -> int:
+        return min(max(room // pixels, 1), most)
+
+    if device.type != "cpu":
+        return (fitting(_DEVICE_PIXELS, _MOST_ROWS),) * 3
+    return fitting(_HOST_PIXELS, _MOST_HOST_ROWS), fitting(_HOST_WINDOW_PIXELS, _MOST_HOST_ROWS), 1
 
 
 @torch.no_grad()
 def _step(batch: list[_Stream], where: Placement) -> list[Outcome]:
     """Advance all streams by one step of the engine. If that raises, none has advanced."""
-    engine, windows = batch[0].segment.engine, max(1, where.rows // len(batch))
+    engine, windows = batch[0].segment.engine, where.windows_each(len(batch))
     for attempt in itertools.count():
         states = [stream.read(windows, more=attempt > 0) for stream in batch]
         if (advanced := engine(states, where)) is not None:
@@ -130,7 +137,7 @@ def run_segments(
     Args:
         segments: From ``RecordingReconstructor.segments``. They are taken as places fall free.
         batch_size: Windows or frames in one operation. By default, what suits the device.
-        streams: The most segments in a batch; by default ``batch_size``.
+        streams: The most segments in a batch; by default ``batch_size``, or one on a CPU.
         to_host: Give frames on the CPU.
         around: Makes a context for each step, from the first segment of its batch.
     """
@@ -144,22 +151,23 @@ def run_segments(
         if not (leader := next(iter(batch or waiting), None)):
             return
         kind, segment = leader.kind, leader.segment
-        rows = fitting.get(kind) or batch_size or _usual_rows(segment, device)
-        places = min(streams or rows, rows)
+        chosen = fitting.get(kind) or batch_size
+        rows, windows, places = (chosen,) * 3 if chosen else _usual_batch(segment, device)
+        places = min(streams or places, rows)
         waiting += itertools.islice(
             source, max(_WAITING_PER_STREAM * (places - 1) - len(waiting), 0)
         )
         batch += [stream for stream in waiting if stream.kind == kind][: places - len(batch)]
         waiting = [stream for stream in waiting if stream not in batch]
-        where, outcomes = Placement(device, rows, segment.canvas, to_host), None
+        where, outcomes = Placement(device, rows, segment.canvas, to_host, windows), None
         with around(segment):
             try:
                 outcomes = _step(batch, where)
             except Exception as error:
-                if _is_out_of_memory(error) and rows > 1:
-                    fitting[kind], outcomes = rows // 2, []
+                if _is_out_of_memory(error) and windows > 1:
+                    fitting[kind], outcomes = (half := max(rows // 2, 1)), []
                     # Those that leave give up their memory, and begin again later.
-                    batch, leaving = batch[: rows // 2], batch[rows // 2 :]
+                    batch, leaving = batch[:half], batch[half:]
                     waiting[:0] = (
                         _Stream(stream.segment, given=stream.given) for stream in leaving
                     )

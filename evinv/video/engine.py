@@ -60,21 +60,24 @@ class Engine(nn.Module):
     ) -> tuple[list[list[Frame]], list[VideoState]] | None:
         """Do a bounded piece of work for all streams. It is None if they all wait for events."""
         states = [state.without_spent() for state in states]
-        if due := _due_frames(states, where.rows):
+        has_settled = False
+        while len(due := _due_frames(states, where.rows)) < where.rows and self._smooth(states):
+            has_settled = True
+        if due:
             return render(self.tracker, states, due, where, self.causal)
-        advanced = self._smooth(states) or self._track(states, where)
+        advanced = states if has_settled else self._track(states, where)
         return None if advanced is None else ([[] for _ in states], advanced)
 
     def _track(self, states: list[VideoState], where: Placement) -> list[VideoState] | None:
         """Find the motion of each stream's next windows together, and track them in turn."""
         tasks: list[_Task] = []
         for stream, state in enumerate(states):
-            states[stream], own = self._plan(stream, state, max(1, where.rows // len(states)))
+            states[stream], own = self._plan(stream, state, where.windows_each(len(states)))
             tasks += own
         if not tasks:
             return None
         cuts = [task.cut for task in tasks if task.cut is not None]
-        windows = iter(self.explainer(cuts, where))
+        windows = map(_own_events, self.explainer(cuts, where), cuts)
         paired = [(task, next(windows) if task.cut else None) for task in tasks]
         queues = [list(group) for _, group in itertools.groupby(paired, lambda p: p[0].stream)]
         for turn in itertools.zip_longest(*queues):
@@ -101,6 +104,9 @@ class Engine(nn.Module):
             if taken is not None and taken.last is not None:
                 windows, polarities = taken, taken.last.polarities
                 tasks.append(_Task(stream, taken.last))
+                is_past = bool(state.times) and taken.last.until >= state.times[-1]
+                if is_past and len(state.unsmoothed) + len(tasks) >= 2 * self.look_ahead:
+                    break  # These may be all that the last frame needs.
             elif self.causal and (windows.ended or time < windows.now):
                 tasks.append(_Task(stream, windows.remainder(polarities, time), time))
                 served = time
@@ -142,8 +148,8 @@ class Engine(nn.Module):
         last = tracked if task.frame_time is None else state.last
         return replace(state, last=last, unsmoothed=waiting)
 
-    def _smooth(self, states: list[VideoState]) -> list[VideoState] | None:
-        """Run backwards through waiting windows, and settle the first of them."""
+    def _smooth(self, states: list[VideoState]) -> bool:
+        """Run backwards through waiting windows, and settle the first. False if none is ready."""
         # Settling several windows at once shares one backward pass between them.
         count, reach = max(self.look_ahead, 1), max(2 * self.look_ahead, 1)
         ready = {
@@ -152,7 +158,7 @@ class Engine(nn.Module):
             if len(state.unsmoothed) >= reach or _ends_stream(state.unsmoothed)
         }
         if not ready:
-            return None
+            return False
         kept = {s: len(waiting) if _ends_stream(waiting) else count for s, waiting in ready.items()}
         homes = {s: _first_home(states[s].times, w, kept[s]) for s, w in ready.items()}
         futures: dict[tuple[int, int], Tensor] = {}
@@ -160,7 +166,8 @@ class Engine(nn.Module):
             later = [(s, len(w) - back) for s, w in ready.items() if len(w) - back > homes[s]]
             if not later:
                 break
-            step = join([_without_events(ready[s][index].step) for s, index in later])
+            steps = [ready[stream][index].step for stream, index in later]
+            step = join(list(map(_without_events, steps))) if len(steps) > 1 else steps[0]
             future = None if back == 1 else join([futures[key] for key in later])
             earlier = self.tracker.look_back(step, future)
             assert earlier is not None
@@ -175,7 +182,7 @@ class Engine(nn.Module):
             states[stream] = replace(
                 state, settled=state.settled + settled, unsmoothed=state.unsmoothed[len(settled) :]
             )
-        return states
+        return True
 
 
 def _balance(cut: Cut, state: VideoState) -> tuple[float, float]:
@@ -193,10 +200,17 @@ def _first_home(times: Sequence[float], waiting: Sequence[Tracked], kept: int) -
     return home if home < kept else len(waiting)
 
 
+def _selected(window: Window, part: slice) -> Window:
+    return replace(window, events=window.events.select(part).replace(span=window.events.span))
+
+
+def _own_events(window: Window, cut: Cut) -> Window:
+    """Without those that it borrowed, and the padding of its batch."""
+    return _selected(window, slice(cut.borrowed, len(cut.context)))
+
+
 def _without_events(step: Step) -> Step:
-    events = step.window.events
-    empty = events.select(slice(0)).replace(span=events.span)
-    return replace(step, window=replace(step.window, events=empty))
+    return replace(step, window=_selected(step.window, slice(0)))
 
 
 def _due_frames(states: Sequence[VideoState], rows: int) -> list[Due]:

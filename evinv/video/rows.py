@@ -23,12 +23,18 @@ class Placement:
         rows: The most windows or frames in one operation, unless there are more streams.
         canvas: The ``(H, W)`` on which sensors of different sizes share it.
         to_host: Return frames on the CPU.
+        windows: The most windows whose motion is found together, if that is more than ``rows``.
     """
 
     device: torch.device
     rows: int
     canvas: tuple[int, int] | None = None
     to_host: bool = False
+    windows: int = 1
+
+    def windows_each(self, streams: int) -> int:
+        """How many windows each of so many streams may add to a step."""
+        return max(1, max(self.rows, self.windows) // streams)
 
 
 def join(parts: Sequence[Rows]) -> Rows:
