@@ -42,6 +42,7 @@ from evinv.evaluation.benchmark import describe_hardware
 from evinv.evaluation.tables import Cell, Table
 from evinv.iwe import image_of_warped_events, splat, warp_events
 from evinv.motion import MotionEstimator
+from evinv.ops import _first_run
 from evinv.pipelines import RecordingReconstructor
 from evinv.priors.drunet import DRUNet
 from evinv.settings import Settings
@@ -52,8 +53,10 @@ EXTRAS = ("kept", "busy", "first", "launches", "bandwidth")
 PRIORS = ("tikhonov", "tv", "cnn")
 LARGE, BATCH, DRUNET_PASSES = (720, 1280), 32, 16
 FIRST_CALL = """
-import sys, time, torch, evinv
+import sys, time, torch, evinv.ops._first_run
 events, flow = torch.load(sys.argv[1], map_location=sys.argv[2])
+if sys.argv[3:]:
+    evinv.ops._first_run.end()
 start = time.perf_counter()
 evinv.Reconstructor("tv")(events, flow).image.cpu()
 print(time.perf_counter() - start)
@@ -204,15 +207,19 @@ class Bench:
         return table("Beside one busy core", header, rows)
 
     def first(self) -> Table:
-        """The first call of two new processes. The first of them finds every cache empty."""
+        """The first call of new processes: with every cache empty, and once all is compiled."""
         stored = self.scratch / "packet.pt"
         torch.save((self.source.events, self.source.flow), stored)
         caches = ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "TRITON_CACHE_DIR")
         environment = os.environ | {name: str(self.scratch / name) for name in caches}
         command = [sys.executable, "-c", FIRST_CALL, str(stored), str(self.device)]
-        cold, warm = (float(subprocess.check_output(command, env=environment)) for _ in range(2))
-        row = ["tv", *(f"{value:.1f}" for value in (cold, warm, cold - warm))]
-        return table("A process's first call, in s", ["prior", "first run", "later", "more"], [row])
+        cold, compiling, warm = (
+            float(subprocess.check_output([*command, *words], env=environment))
+            for words in ([], ["compile"], [])
+        )
+        row = ["tv", *(f"{value:.1f}" for value in (cold, warm, cold - warm, compiling))]
+        header = ["prior", "first run", "later", "more", "the call that compiles"]
+        return table("A process's first call, in s", header, [row])
 
     def launches(self) -> Table:
         """Counted on plain torch. ``launches.py`` counts with the GPU's kernels."""
@@ -325,6 +332,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error("torch finds no CUDA device")
     torch.set_num_threads(options.threads)
     torch.manual_seed(0)
+    _first_run.end()
 
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(options, Path(scratch))

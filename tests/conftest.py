@@ -25,6 +25,13 @@ if not torch.cuda.is_available():  # Triton reads this as it is imported.
 collect_ignore = ["strict_device.py", "compile_kernels.py", "core/on_stand_in.py"]
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _kernels_from_the_start():
+    from evinv.ops import _first_run
+
+    _first_run.end()
+
+
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)

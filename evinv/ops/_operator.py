@@ -12,7 +12,7 @@ from torch import Tensor
 
 from evinv import kernels
 from evinv._tensors import PLAIN, as_tuple, is_transformed
-from evinv.ops import _trust
+from evinv.ops import _first_run, _trust
 
 # From `draw(*shape)`, which gives normal random numbers, and B, H and W, to lists of arguments.
 Examples = Callable[[Callable[..., Tensor], int, int, int], Iterable[tuple[Any, ...]]]
@@ -40,6 +40,8 @@ class Operator:
         atomic: Whether the Triton kernel adds in no fixed order.
         differentiable: False if it serves only where no gradient is taken.
     """
+
+    compiles_slowly = True
 
     def __init__(
         self,
@@ -84,6 +86,8 @@ class Operator:
             return self.reference(*arguments)
         if is_recorded:
             return self.registered(*arguments)
+        if self._waits(family):
+            return _first_run.stand_in(self.reference, *arguments)
         return self.run(family, *arguments)  # The dispatcher would double a small call's time.
 
     def run(self, family: str, *arguments: Any) -> Any:
@@ -102,7 +106,13 @@ class Operator:
         if family not in self._kernels:
             package = "evinv.kernels" if family == "numba" else "evinv.kernels.gpu"
             self._kernels[family] = getattr(import_module(f"{package}.{module}"), name)
+            if family == "numba" and self.compiles_slowly:
+                _first_run.note_compiled()
         return self._kernels[family]
+
+    def _waits(self, family: str) -> bool:
+        """Whether the reference stands in for a kernel that is not yet worth compiling."""
+        return family == "numba" and self.compiles_slowly and _first_run.is_waiting()
 
     def _choose(self, arguments: tuple[Any, ...]) -> tuple[str | None, bool]:
         """Whose kernel can take the call, and whether autograd would record it."""
@@ -125,9 +135,13 @@ class Operator:
 
     def _dispatched(self, *arguments: Any) -> Any:
         family, _ = self._choose(arguments)
-        if family is not None:
+        if family is None:
+            result = self.reference(*arguments)
+        elif self._waits(family):
+            result = _first_run.stand_in(self.reference, *arguments)
+        else:
             return self.run(family, *arguments)
-        result = self.reference(*arguments)  # Compiled code relies on the strides of `outputs`.
+        # Compiled code relies on the strides of `outputs`.
         fresh = tuple(v.clone(memory_format=torch.contiguous_format) for v in as_tuple(result))
         return fresh if isinstance(result, tuple) else fresh[0]
 

@@ -78,6 +78,8 @@ class Pointwise(Operator):
     full size. The constants that it reads are fixed at its first call.
     """
 
+    compiles_slowly = False
+
     def __init__(self, reference: Callable[..., Any], kinds: tuple[Kind | float, ...]) -> None:
         def examples(*sizes: Any) -> Iterator[tuple[Any, ...]]:
             yield tuple(kind(*sizes) if callable(kind) else kind for kind in kinds)

@@ -207,7 +207,9 @@ class Worker:
     @contextlib.contextmanager
     def _tuned(self, recording: Recording) -> Iterator[None]:
         from evinv import kernels
+        from evinv.ops import _first_run
 
+        _first_run.end()
         pixels = math.prod(recording.size) * self._request.settings.scale**2
         is_short = len(recording) <= _SHORT_RECORDING and self._device.type == "cpu"
         plain = kernels.disabled() if is_short else contextlib.nullcontext()

@@ -1,5 +1,6 @@
 """Each operator's kernels against its reference, and the choice between them."""
 
+import itertools
 import math
 import mmap
 import sys
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 
 from evinv import Events, EvinvWarning, iwe, kernels
 from evinv._tensors import as_tuple
-from evinv.ops import _trust, operators, smoothing
+from evinv.ops import _first_run, _trust, operators, smoothing
 from evinv.ops._pointwise import Pointwise
 
 OPERATORS = {operator.name: operator for operator in operators()}
@@ -220,6 +221,28 @@ def first_use(monkeypatch, tmp_path):
         return len(calls)
 
     return run
+
+
+@pytest.mark.parametrize("learning", [False, True])
+def test_an_installation_compiles_once_it_has_had_enough_work(monkeypatch, tmp_path, learning):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    image = torch.rand(1, 1, 4, 5, requires_grad=learning)
+    expected = smoothing.blur.reference(image, 1.0, False)
+
+    def loads_the_kernel(patience, calls):
+        """As a new process."""
+        monkeypatch.setattr(_first_run, "_PATIENCE", patience)
+        monkeypatch.setattr(_first_run, "_left", None)
+        monkeypatch.setattr(smoothing.blur, "_kernels", {})
+        _first_run.note_compiled.cache_clear()
+        for _ in range(calls):
+            torch.testing.assert_close(iwe.blur(image, 1.0), expected)
+        return bool(smoothing.blur._kernels)
+
+    monkeypatch.setattr(_first_run.time, "thread_time", itertools.count().__next__)
+    assert not loads_the_kernel(patience=3, calls=3)
+    assert loads_the_kernel(patience=3, calls=4)
+    assert loads_the_kernel(patience=3, calls=1)
 
 
 def right(*arguments):
