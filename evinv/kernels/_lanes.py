@@ -156,7 +156,7 @@ def _shuffler(*pattern: int) -> Any:
     return intrinsic(shuffle)
 
 
-load4, load16, fill4, fill16 = _loader(4), _loader(16), _filler(4), _filler(16)
+load4, load8, load16, fill4, fill16 = _loader(4), _loader(8), _loader(16), _filler(4), _filler(16)
 # These act within each group of four lanes.
 first_of_four, swap_pairs = _shuffler(0, 0, 0, 0), _shuffler(1, 0, 3, 2)
 
@@ -189,6 +189,14 @@ def four(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         return vector
 
     return Lanes(4)(*[types.float32] * 4), lower
+
+
+@intrinsic
+def beside(typing: Any, first: Any, second: Any) -> Any:
+    """The lanes of both, in a row."""
+    order = ir.VectorType(_INDEX, 2 * first.width)(list(range(2 * first.width)))
+    signature = Lanes(2 * first.width)(first, first)
+    return signature, lambda _, builder, __, values: builder.shuffle_vector(*values, order)
 
 
 @intrinsic

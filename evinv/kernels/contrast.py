@@ -1,6 +1,6 @@
 """Warped events and their sums over tiles, for one packet at a time.
 
-A cell of an image holds its four channels side by side. So an event adds to a corner in one
+A cell of an image holds its four channels side by side. So an event adds to two corners in one
 instruction, and sixteen lanes filter four cells at once. Scratch ends in room for one more load.
 """
 
@@ -13,11 +13,13 @@ from numpy import float32, int32, uintp
 
 from evinv.kernels._jit import aligned, clear, kernel
 from evinv.kernels._lanes import (
+    beside,
     fill4,
     fill16,
     first_of_four,
     four,
     load4,
+    load8,
     load16,
     store,
     swap_pairs,
@@ -29,6 +31,7 @@ Array = np.ndarray
 
 _ZERO, _HALF, _ONE, _TWO, _THREE = (np.float32(value) for value in (0, 0.5, 1, 2, 3))
 _CHUNK = 256  # Events whose cells are found together, in a loop that vectorises.
+_GAIN = np.float32(1 / 32**2)  # What the filters leave out of a product of two slopes.
 _RADIUS = len(taps(FORECAST_BLUR)) // 2
 
 
@@ -94,13 +97,11 @@ def _vote(
             top = places[i]
             if top >= 0:
                 value, bottom = load4(votes, 4 * (first + i)), top + 4 * width
-                lower = value * fractions[i + _CHUNK]
-                upper = value - lower
-                upper_right, lower_right = upper * fractions[i], lower * fractions[i]
-                store(image, top, load4(image, top) + (upper - upper_right))
-                store(image, top + 4, load4(image, top + 4) + upper_right)
-                store(image, bottom, load4(image, bottom) + (lower - lower_right))
-                store(image, bottom + 4, load4(image, bottom + 4) + lower_right)
+                right = value * fractions[i]
+                both = beside(value - right, right)
+                lower = both * fractions[i + _CHUNK]
+                store(image, top, load8(image, top) + (both - lower))
+                store(image, bottom, load8(image, bottom) + lower)
 
 
 @kernel
@@ -146,7 +147,7 @@ def _sum_moments(
                 r, s = load16(image, at + 8), load16(image, at + 12)
                 m3, d3 = p + s + _THREE * (q + r), r - p + (s - q)
                 if row >= top:
-                    share = down[uintp(row)]
+                    share = down[uintp(row)] * _GAIN
                     value, dx = m0 + m3 + _THREE * (m1 + m2), d0 + d3 + _THREE * (d1 + d2)
                     dy = m2 - m0 + (m3 - m1)
                     shared_x, shared_y, plain = dx * share, dy * share, first_of_four(value)
@@ -170,8 +171,9 @@ def _sum_moments(
                 x += share * load4(rows, 3 * room + 4 * j)
                 y += share * load4(rows, 4 * room + 4 * j)
             found = (xx[0], xy[0], yy[0], xx[1], xy[1], yy[1], x[1], y[1], x[2], y[2])
-            for k in range(len(sums)):
-                sums[k, tile_row, tile] += found[k] * float32(1 / 32**2)  # The filters' gain.
+            for k in range(10):  # A fixed count is unrolled.
+                if k < len(sums):
+                    sums[k, tile_row, tile] += found[k]
 
 
 @kernel
@@ -246,9 +248,11 @@ def tile_sums(
     down, across = np.empty(canvas[0] - 3, np.float32), np.empty(canvas[1] - 3, np.float32)
     out.fill(0)
     for b in range(len(x)):
+        if not weight[b, 0] and not weight[b].any():
+            continue
         marks, paths = landmarks[b], nodes[b]
         voter.trace(x[b], y[b], weight[b], phase[b], paths, spacing, False)
-        for share in shares_of(reach) if voter.count else ():
+        for share in shares_of(reach):
             at = marks[1] + abs(share) * (marks[2 * (share > 0)] - marks[1]) if share else marks[1]
             _in_view(marks, at[0], at[-1], paths, 0, width, cell, across)
             _in_view(marks, at[0], at[-1], paths, 1, height, cell, down)
