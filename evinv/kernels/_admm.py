@@ -1,32 +1,69 @@
-"""ADMM's steps for either family of kernels, in buffers that are used again every other step."""
+"""ADMM's steps for either family of kernels, without the operators' dispatch."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from evinv.ops.admm import momentum_at
+from evinv.ops.admm import Parts, momentum_at, retrace
 
 Kernel = Callable[..., Any]
 
 
-def solver(stencil: Kernel, admm_step: Kernel, precondition: Kernel, empty_like: Kernel) -> Kernel:
-    """The kernel of ``admm_solve`` that is made of these."""
+@dataclass(frozen=True)
+class Driver:
+    """The kernels of :mod:`evinv.ops.admm`, from those of their parts."""
 
-    def admm_solve(
-        image: Any, dual: Any, radius: Any, penalty: float, lift: float, rhs: Any, information: Any,
-        pull: Any, shift: Any, coefficients: Any, centred: bool, count: int, out: Any,
+    kernels: Parts
+    empty_like: Kernel
+
+    def _advance(
+        self, image: Any, dual: Any, radius: Any, penalty: float, lift: float, rhs: Any,
+        information: Any, pull: Any, shift: Any, coefficients: Any, centred: bool,
+        force: Any, first: int, images: Sequence[Any], last_dual: Any, last_force: Any,
     ) -> None:  # fmt: skip
-        force, (product, spare, *forces) = rhs, (empty_like(out) for _ in range(4))
-        duals = [empty_like(dual) for _ in range(2)]
-        for iteration in range(count):
-            turn = (count - 1 - iteration) % 2  # So that the last step writes to `out`.
-            stencil(image, information, pull, shift, None, product)
-            admm_step(
-                image, dual, radius, penalty, lift, rhs, product, force, momentum_at(iteration),
-                duals[turn], forces[turn],
+        """One step into each of ``images``. Other buffers are used again every other step."""
+        product, kernels = self.empty_like(image), self.kernels
+        buffers = (last_dual, last_force), (self.empty_like(dual), self.empty_like(force))
+        for taken, target in enumerate(images):
+            written = buffers[(len(images) - 1 - taken) % 2]
+            kernels.stencil(image, information, pull, shift, None, product)
+            kernels.step(
+                image, dual, radius, penalty, lift, rhs, product, force,
+                momentum_at(first + taken), *written,
             )  # fmt: skip
-            dual, force, start, image = duals[turn], forces[turn], image, (out, spare)[turn]
-            precondition(force, coefficients, start, centred, image)
+            dual, force = written
+            kernels.precondition(force, coefficients, image, centred, target)
+            image = target
 
-    return admm_solve
+    def solve(self, *arguments: Any) -> None:
+        *problem, count, out = arguments
+        dual, rhs, pair = problem[1], problem[5], (out, self.empty_like(out))
+        images = [pair[left % 2] for left in reversed(range(count))]
+        self._advance(*arguments[:-2], *(rhs, 0, images, *map(self.empty_like, (dual, rhs))))
+
+    def trace(self, *arguments: Any) -> None:
+        images, out, dual, force = arguments[-4:]
+        images[0] = arguments[0]
+        self._advance(*arguments[:-5], *([*images[1:], out], dual, force))
+
+    def retrace(self, *arguments: Any) -> None:
+        given, outputs = arguments[:-6], arguments[-6:]
+        image, dual = outputs[:2]
+
+        def returning(kernel: Kernel, likes: Sequence[Any], *inputs: Any) -> Any:
+            results = [self.empty_like(like) for like in likes]
+            kernel(*inputs, *results)
+            return results if len(results) > 1 else results[0]
+
+        def add_products(first: Any, second: Any, total: Any) -> Any:
+            self.kernels.products(first, second, total, outputs[-1])
+            return outputs[-1]
+
+        likes = [image], [image], [dual, image], [dual], [image, dual, image]
+        parts = (functools.partial(returning, *v) for v in zip(self.kernels, likes, strict=False))
+        found = retrace(Parts._make([*parts, add_products]), *given)
+        for out, value in zip(outputs[:-1], found, strict=False):
+            out[:] = value

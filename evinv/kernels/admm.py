@@ -1,10 +1,10 @@
-"""All of ADMM's steps, without the operators' dispatch."""
+"""Many of ADMM's steps in one call."""
 
 import numpy as np
 
-from evinv.kernels._admm import solver
-from evinv.kernels.spectral import precondition
-from evinv.kernels.splitting import admm_step
-from evinv.kernels.stencil import stencil
+from evinv.kernels import spectral, splitting, stencil
+from evinv.kernels._admm import Driver
+from evinv.ops.admm import Parts
 
-admm_solve = solver(stencil, admm_step, precondition, np.empty_like)
+_driver = Driver(Parts.of(stencil, spectral, splitting), np.empty_like)
+admm_solve, admm_trace, admm_retrace = _driver.solve, _driver.trace, _driver.retrace

@@ -79,5 +79,6 @@ def _add_products(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> Non
 def slope_products(
     first: np.ndarray, second: np.ndarray, start: np.ndarray | None, out: np.ndarray
 ) -> None:
-    out[:] = 0 if start is None else start
+    if start is not out:
+        out[:] = 0 if start is None else start
     _add_products(first, second, out)

@@ -33,7 +33,7 @@ def is_waiting() -> bool:
     """Whether plain torch still stands in for Numba's kernels."""
     global _left
     if _left is None:
-        _left = 0.0 if (mark := _mark()) and os.path.exists(mark) else _PATIENCE
+        _left = 0.0 if (mark := _mark()) and os.access(mark, os.F_OK) else _PATIENCE
     return _left > 0
 
 

@@ -20,9 +20,8 @@ from evinv._tensors import (
 )
 from evinv.errors import InputError
 from evinv.ops._operator import pull_back
-from evinv.ops.admm import admm_solve, momentum_at
-from evinv.ops.splitting import admm_dual, admm_step, admm_step_back
-from evinv.ops.stencil import slope_products
+from evinv.ops.admm import admm_retrace, admm_solve, admm_trace, momentum_at
+from evinv.ops.splitting import admm_step
 from evinv.solvers.data import DataTerm
 from evinv.solvers.implicit import LinearMap
 from evinv.solvers.preconditioner import SpectralPreconditioner
@@ -49,6 +48,14 @@ class _Steps:
     penalty: float
     lift: float
 
+    @property
+    def operands(self) -> tuple[Any, ...]:
+        """The stencil's and the preconditioner's arguments, for the operators of many steps."""
+        matrix, inverse = self.matrix, self.inverse
+        assert isinstance(matrix, Stencil)
+        assert isinstance(inverse, SpectralPreconditioner)
+        return matrix.information, matrix.pull, matrix.shift, inverse.coefficients, inverse.centred
+
     def run(self, x: Tensor, rhs: Tensor, radius: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """The image and the dual after each step."""
         dual, force = _zero_dual(x), rhs
@@ -74,20 +81,25 @@ class _Retraced(torch.autograd.Function):
     def forward(
         ctx: Any, x: Tensor, rhs: Tensor, radius: Tensor, information: Tensor, steps: _Steps
     ) -> Tensor:
-        images, duals = [x], []
-        for taken, (image, dual) in enumerate(steps.run(x, rhs, radius), 1):
-            images.append(image)
-            if taken % _STRETCH == 0 and taken < steps.count:
+        start = x if x.requires_grad else None  # For its graph. The stretches hold its values.
+        images, duals, dual, force = [], [], _zero_dual(x), rhs
+        for first in range(0, steps.count, _STRETCH):
+            if first:
                 duals.append(dual if steps.lift else dual[:, :2].clone())  # The rest is zero.
+            stretch, x, dual, force = admm_trace(
+                x, dual, radius, steps.penalty, steps.lift, rhs, *steps.operands,
+                force, first, min(_STRETCH, steps.count - first),
+            )  # fmt: skip
+            images.append(stretch)
         ctx.steps = steps
-        ctx.save_for_backward(rhs, radius, information, *images[:-1], *duals)
-        return images[-1]
+        ctx.save_for_backward(start, rhs, radius, information, *images, *duals)
+        return x
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        rhs, radius, information, *kept = ctx.saved_tensors
+        start, rhs, radius, information, *kept = ctx.saved_tensors
         steps, wanted = ctx.steps, ctx.needs_input_grad[:4]
-        images, duals = kept[: steps.count], kept[steps.count :]
+        images, duals = kept[: len(kept) // 2 + 1], kept[len(kept) // 2 + 1 :]
 
         def again(x: Tensor, rhs: Tensor, radius: Tensor, information: Tensor) -> Tensor:
             matrix = replace(steps.matrix, information=information)
@@ -95,9 +107,8 @@ class _Retraced(torch.autograd.Function):
 
         with full_precision(upstream), one_thread(upstream):
             if torch.is_grad_enabled():  # A second derivative needs the graph of every step.
-                return *pull_back(
-                    again, wanted, upstream, images[0], rhs, radius, information
-                ), None
+                x = images[0][0] if start is None else start
+                return *pull_back(again, wanted, upstream, x, rhs, radius, information), None
             return *_retrace(steps, wanted, upstream, radius, images, duals), None
 
 
@@ -106,35 +117,19 @@ def _retrace(
     images: list[Tensor], duals: list[Tensor],
 ) -> tuple[Tensor | None, ...]:  # fmt: skip
     """The gradients of the first image, the right-hand side, the radius and the information."""
-    numbers = (radius, steps.penalty, steps.lift)
-    to_dual, to_information = _zero_dual(to_x), None
-    to_force, to_rhs, to_radius = (torch.zeros_like(to_x) for _ in range(3))
-    for first in reversed(range(0, steps.count, _STRETCH)):
-        last = min(first + _STRETCH, steps.count)
-        stretch = [_zero_dual(images[0])]
-        if first:
-            kept = duals[first // _STRETCH - 1]
-            stretch[0][:, : kept.shape[1]] = kept
-        for image in images[first : last - 1]:
-            stretch.append(admm_dual(image, stretch[-1], *numbers))
-        for iteration in reversed(range(first, last)):
-            image = images[iteration]
-            to_force = steps.inverse(to_x).add_(to_force, alpha=momentum_at(iteration + 1))
-            to_image, to_dual, outward = admm_step_back(
-                image, stretch.pop(), *numbers, to_dual, to_force
-            )
-            to_x = to_image.add_(to_x).sub_(steps.matrix(to_force))
-            to_rhs += to_force
-            if wanted[2]:
-                to_radius += outward
-            if wanted[3]:
-                to_information = slope_products(image, to_force, to_information)
-    return (
-        to_x,
-        to_rhs,
-        to_radius.sum((1, 2, 3)) if wanted[2] else None,
-        None if to_information is None else -to_information,
-    )
+    to_dual, to_force, sums = _zero_dual(to_x), torch.zeros_like(to_x), None
+    for index in reversed(range(len(images))):
+        dual = _zero_dual(to_x)
+        if index:
+            dual[:, : duals[index - 1].shape[1]] = duals[index - 1]
+        to_x, to_dual, to_force, *own = admm_retrace(
+            images[index], dual, radius, steps.penalty, steps.lift, *steps.operands,
+            index * _STRETCH, to_x, to_dual, to_force, wanted[2],
+        )  # fmt: skip
+        sums = own if sums is None else [a + b for a, b in zip(own, sums, strict=True)]
+    assert sums is not None
+    to_rhs, to_radius, products = sums
+    return to_x, to_rhs, to_radius.sum((1, 2, 3)) if wanted[2] else None, -products
 
 
 def _last_image(steps: _Steps, x: Tensor, rhs: Tensor, radius: Tensor) -> Tensor | None:
@@ -145,13 +140,10 @@ def _last_image(steps: _Steps, x: Tensor, rhs: Tensor, radius: Tensor) -> Tensor
     diagonal = [value for value in (matrix.pull, matrix.shift) if value is not None]
     if is_transformed() or wants_gradient(*diagonal):
         return None
+    matrix.check(x)
     if not wants_gradient(x, rhs, radius, matrix.information):
-        matrix.check(x)
-        return admm_solve(
-            x, _zero_dual(x), radius, steps.penalty, steps.lift, rhs,
-            matrix.information, matrix.pull, matrix.shift,
-            inverse.coefficients, inverse.centred, steps.count,
-        )  # fmt: skip
+        numbers = (radius, steps.penalty, steps.lift)
+        return admm_solve(x, _zero_dual(x), *numbers, rhs, *steps.operands, steps.count)
     return _Retraced.apply(x, rhs, radius, matrix.information, steps) if is_real(x) else None
 
 

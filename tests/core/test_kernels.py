@@ -151,7 +151,8 @@ def test_wild_coordinates_stay_off_the_grid(choice, trusting):
 
 @needs_triton
 @pytest.mark.skipif(TRITON_DEVICE != CPU or sys.platform != "linux", reason="needs the interpreter")
-@pytest.mark.parametrize("name", DISTINCT)
+# Those left out hold steps before samples, and launch only the kernels of the others.
+@pytest.mark.parametrize("name", [name for name in DISTINCT if not name.endswith("trace")])
 def test_offsets_beyond_two_to_the_31(name, monkeypatch):
     """Only the last sample of a huge batch is run, in memory that is otherwise never touched."""
     from triton.runtime import interpreter

@@ -1,8 +1,8 @@
-"""All of ADMM's steps, without the operators' dispatch."""
+"""Many of ADMM's steps in one call."""
 
-from evinv.kernels._admm import solver
-from evinv.kernels.gpu.spectral import precondition
-from evinv.kernels.gpu.splitting import admm_step
-from evinv.kernels.gpu.stencil import stencil
+from evinv.kernels._admm import Driver
+from evinv.kernels.gpu import spectral, splitting, stencil
+from evinv.ops.admm import Parts
 
-admm_solve = solver(stencil, admm_step, precondition, lambda like: like.new_empty(*like.shape))
+_driver = Driver(Parts.of(stencil, spectral, splitting), lambda like: like.new_empty(*like.shape))
+admm_solve, admm_trace, admm_retrace = _driver.solve, _driver.trace, _driver.retrace
