@@ -103,10 +103,9 @@ def load_within(typing: Any, array: Any, index: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         size = context.make_array(signature.args[0])(context, builder, values[0]).nitems
         address, at = _address(context, builder, signature, values, Lanes(16)), values[1]
-        is_inside = builder.and_(
-            builder.icmp_signed(">=", at, at.type(0)),
-            builder.icmp_signed("<=", at, builder.sub(size, at.type(16))),
-        )
+        starts = builder.sub(size, at.type(15))
+        starts = builder.select(builder.icmp_signed(">", starts, at.type(0)), starts, at.type(0))
+        is_inside = builder.icmp_unsigned("<", at, starts)
         found = cgutils.alloca_once(builder, Lanes(16).vector)
         with builder.if_else(is_inside, likely=True) as (inside, across):
             with inside:

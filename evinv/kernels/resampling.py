@@ -58,7 +58,9 @@ def _resample(
                 store(rows, (2 + c) * room + j, t0 * upper + t1 * lower)
                 at += plane
             if linear < channels:
-                (s0, s1, s2, s3), down = _cubic(s), _cubic(t)
+                (s0, s1, s2, s3), (t0, t1, t2, t3) = _cubic(s), _cubic(t)
+                t0, t1 = t0 * inside[1, uintp(y - 1)], t1 * inside[1, uintp(y)]
+                down = t0, t1, t2 * inside[1, uintp(y + 1)], t3 * inside[1, uintp(y + 2)]
                 s0, s3 = s0 * load16(inside, x - 1), s3 * load16(inside, x + 2)
                 s1, s2 = s1 * near, s2 * far
                 for c in range(linear, channels):
@@ -68,7 +70,7 @@ def _resample(
                         second = onward(first)
                         third = onward(second)
                         row = s0 * first + s1 * second + (s2 * third + s3 * onward(third))
-                        value += down[k] * inside[1, uintp(y + k - 1)] * row
+                        value += down[k] * row
                     store(rows, (2 + c) * room + j, value)
                     at += plane
             j += min(run_length(places, j), run_length(places, room + j), _LONGEST_RUN)

@@ -7,6 +7,7 @@ All that depends on motion or the image is a mask on the device.
 from __future__ import annotations
 
 import bisect
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -126,8 +127,8 @@ class Engine(nn.Module):
             for cut, state in zip(cuts, states, strict=True)
         ]
         table = upload(torch.tensor(numbers, dtype=window.flow.dtype), where.device)
-        blank = blank_belief(model, window.events.size, window.flow)
-        belief = join([blank if s.last is None else s.last.step.after for s in states])
+        blank = functools.partial(blank_belief, model, window.events.size, window.flow)
+        belief = join([blank() if s.last is None else s.last.step.after for s in states])
         step = self.tracker(
             window,
             belief,

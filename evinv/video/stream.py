@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 
 from evinv.errors import InputError
@@ -13,6 +15,10 @@ from evinv.video.windows import WindowRule
 
 # A window that is shorter than this share of the one before borrows from it, to find its motion.
 _CONTEXT = 0.7
+
+
+def _count_on(events: Events) -> int:
+    return int(np.count_nonzero(events.p.detach().numpy() > 0))
 
 
 @dataclass(frozen=True)
@@ -35,11 +41,11 @@ class Cut:
     position: float
     length: float = 1.0
 
-    @property
+    @functools.cached_property
     def start(self) -> float:
         return float(self.context.t[self.borrowed])
 
-    @property
+    @functools.cached_property
     def end(self) -> float:
         return float(self.context.t[-1])
 
@@ -48,7 +54,7 @@ class Cut:
 
         A sensor's mismatch drifts with the light, but one window's also holds the scene's.
         """
-        count, on = len(self.context), float((self.context.p > 0).sum())
+        count, on = len(self.context), _count_on(self.context)
         share = count / sum(self.polarities)
         return on + share * self.polarities[0], count - on + share * self.polarities[1]
 
@@ -127,7 +133,7 @@ class WindowState:
 
     def _first(self, count: int, until: float, polarities: tuple[float, float]) -> Cut:
         own, last = self.waiting().select(slice(count)), self.last
-        on = int((own.p > 0).sum())
+        on = _count_on(own)
         counts = (polarities[0] + on, polarities[1] + count - on)
         if last is None:
             return Cut(own, 0, 0.0, until, counts, 0.0)
