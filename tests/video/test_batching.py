@@ -7,6 +7,7 @@ from evinv import InputError, RecordingReconstructor, Settings
 from evinv.simulate import Sensor, example
 from evinv.video import run_segments, segments
 from evinv.video.engine import Engine
+from evinv.video.explain import Explainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::evinv.EvinvWarning")
 TIMES = [0.05, 0.12, 0.2]
@@ -62,6 +63,19 @@ def test_sizes_share_a_batch_and_do_not_feel_it(planned, alone, monkeypatch):
     assert_same(outcomes(planned, 8), alone)
     assert max(streams) == 3
     assert alone[1, 0].image.shape == alone[1, 0].certainty.shape == (1, 47, 50)
+
+
+def test_a_cpu_batches_the_windows_of_one_stream(planned, alone, monkeypatch):
+    streams, windows, explain = [], [], Explainer.forward
+
+    def counted(self, cuts, where):
+        windows.append(len(cuts))
+        return explain(self, cuts, where)
+
+    spy(monkeypatch, lambda states, _: streams.append(len(states)))
+    monkeypatch.setattr(Explainer, "forward", counted)
+    assert_same(outcomes(planned, None), alone)
+    assert max(streams) == 1 < max(windows)
 
 
 def test_a_batch_that_does_not_fit_shrinks(planned, alone, monkeypatch):
