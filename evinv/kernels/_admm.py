@@ -20,16 +20,19 @@ class Driver:
     empty_like: Kernel
 
     def _advance(
-        self, image: Any, dual: Any, radius: Any, penalty: float, lift: float, rhs: Any,
-        information: Any, pull: Any, shift: Any, coefficients: Any, centred: bool,
-        force: Any, first: int, images: Sequence[Any], last_dual: Any, last_force: Any,
+        self, problem: Sequence[Any], force: Any, first: int, images: Sequence[Any],
+        last_dual: Any, last_force: Any,
     ) -> None:  # fmt: skip
-        """One step into each of ``images``. Other buffers are used again every other step."""
+        """One step into each of ``images``. Other buffers are used again every other step.
+
+        ``problem`` holds the leading arguments, which ``admm_solve`` and ``admm_trace`` share.
+        """
+        image, dual, radius, penalty, lift, rhs, *matrix, coefficients, centred = problem
         product, kernels = self.empty_like(image), self.kernels
         buffers = (last_dual, last_force), (self.empty_like(dual), self.empty_like(force))
         for taken, target in enumerate(images):
             written = buffers[(len(images) - 1 - taken) % 2]
-            kernels.stencil(image, information, pull, shift, None, product)
+            kernels.stencil(image, *matrix, None, product)
             kernels.step(
                 image, dual, radius, penalty, lift, rhs, product, force,
                 momentum_at(first + taken), *written,
@@ -42,12 +45,12 @@ class Driver:
         *problem, count, out = arguments
         dual, rhs, pair = problem[1], problem[5], (out, self.empty_like(out))
         images = [pair[left % 2] for left in reversed(range(count))]
-        self._advance(*arguments[:-2], *(rhs, 0, images, *map(self.empty_like, (dual, rhs))))
+        self._advance(problem, rhs, 0, images, self.empty_like(dual), self.empty_like(rhs))
 
     def trace(self, *arguments: Any) -> None:
-        images, out, dual, force = arguments[-4:]
-        images[0] = arguments[0]
-        self._advance(*arguments[:-5], *([*images[1:], out], dual, force))
+        *problem, force, first, _, images, out, last_dual, last_force = arguments
+        images[0] = problem[0]
+        self._advance(problem, force, first, [*images[1:], out], last_dual, last_force)
 
     def retrace(self, *arguments: Any) -> None:
         given, outputs = arguments[:-6], arguments[-6:]

@@ -17,7 +17,7 @@ from evinv.runs import OutputError, Outputs, Progress, Request, Timing, run_batc
 from evinv.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::evinv.EvinvWarning")
-QUICK = ["--prior", "tikhonov", "--motion", "translation", "--fps", "200", "--batch-size", "4"]
+QUICK = ["--prior", "tikhonov", "--motion", "translation", "--fps", "200"]
 
 
 def request(mode="independent", **outputs):
@@ -32,8 +32,9 @@ def run(source, output, wanted=None, **options):
     return run_batch([source], output, wanted, device="cpu", batch_size=batch_size, **options)
 
 
-def words(source, output):
-    options = ["--mode", "independent", "--device", "cpu", *QUICK]
+def words(source, output, mode="independent"):
+    options = ["--mode", mode, "--device", "cpu", *QUICK]
+    options += ["--batch-size", "4"] if mode == "independent" else []
     return ["reconstruct", str(source), "-o", str(output), *options]
 
 
@@ -89,17 +90,10 @@ def test_two_ranks_write_what_one_process_writes(tree, reference, tmp_path, monk
     """They share out a tree's recordings, one recording's frames, and one video's segments."""
     monkeypatch.setattr("evinv.video.segments._SEGMENT_WORK", 9)
     run(tree / "cars/1.bin", tmp_path / "whole", request("video"))
-    video = [
-        *words(tree / "cars/1.bin", tmp_path / "video"),
-        "--mode",
-        "video",
-        "--batch-size",
-        "1",
-    ]
     runs = [
         (free_port(), words(tree, tmp_path / "tree")),
         (free_port(), words(tree / "cars/1.bin", tmp_path / "one")),
-        (free_port(), video),
+        (free_port(), words(tree / "cars/1.bin", tmp_path / "video", "video")),
     ]
     script = (
         "import os; from evinv.cli import main\n"
