@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from evinv._tensors import constant, pixel_grid
+from evinv._tensors import constant, is_all, pixel_grid
 from evinv.iwe import blur
 from evinv.operators.gradient import centred_gradient
 from evinv.ops._pointwise import each, matrices, planes, pointwise, shares
@@ -27,6 +27,7 @@ _SMOOTH_STRAIN, _TEAR_BLUR = 0.2, 1.5  # What roll and zoom explain; sensor pixe
 _FARTHEST_SHIFT = 4.0  # Sensor pixels for which an event sum is still linear in the shift.
 # Regions are judged over so many tiles of 8 pixels, with this share of the whole image's evidence.
 _SUPPORT_BLUR, _SUPPORT_SHARED = 2.0, 0.3
+_SILENT = 0.2  # Below this share of the mean activity a region begins to count as silent.
 _LOCAL_BLUR, _LOCAL_DAMPING = 3.0, 0.3  # In tiles of 4 pixels; relative to the gradient energy.
 
 
@@ -84,6 +85,19 @@ def affine_columns(slopes: Tensor, place: Tensor, moved: Tensor, target: Tensor)
     )
 
 
+@pointwise(each(6), each(6), 2.0)
+def stepped(parameters: Tensor, step: Tensor, pixel: float) -> Tensor:
+    """A step holds for one coarse ``pixel`` at most."""
+    return parameters + step.clamp(-1, 1) * pixel
+
+
+@pointwise(each(6), each(4))
+def credited(parameters: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
+    """A fit as far as it counts, and the correlation, from the inner products of two images."""
+    agreement = sums[:, 1:2] * (sums[:, :1] * sums[:, 3:] + 1e-12).rsqrt()
+    return parameters * _credit(agreement), agreement
+
+
 def register(predicted: Tensor, observed: Tensor, scale: int) -> tuple[Tensor, Tensor]:
     """The affine displacement that moves a predicted IWE on to the observed one.
 
@@ -104,12 +118,11 @@ def register(predicted: Tensor, observed: Tensor, scale: int) -> tuple[Tensor, T
                 floor, sums[:, :1, :1] + sums[:, 1:2, 1:2], damping
             )
             step = torch.linalg.solve_ex(normal, sums[:, :7, 7:]).result
-            parameters = parameters.add(step[:, :6, None].clamp(-1, 1), alpha=pixel)
+            parameters = stepped(parameters, step[:, :6, None], float(pixel))
     pair = torch.cat([moved, target], 1)
     sums = _products(pair - pair.mean((2, 3), keepdim=True)).view(-1, 4, 1, 1)
-    agreement = sums[:, 1:2] * (sums[:, :1] * sums[:, 3:] + 1e-12).rsqrt()
-    place = _centred(both, *both.shape[2:])
-    return affine_field(parameters * _credit(agreement), place, 1.0), agreement
+    parameters, agreement = credited(parameters, sums)
+    return affine_field(parameters, _centred(both, *both.shape[2:]), 1.0), agreement
 
 
 def _example_products(draw: Callable[..., Tensor], batch: int, *size: int) -> Tensor:
@@ -145,6 +158,12 @@ def support_products(predicted: Tensor, observed: Tensor, unknown: Tensor) -> Te
     return torch.cat([predicted * observed, predicted.square(), observed.square() * unknown], 1)
 
 
+@pointwise(shares(3), each(3))
+def foretold_share(sums: Tensor, means: Tensor) -> Tensor:
+    both, own, rest = (sums + _SUPPORT_SHARED * means).split(1, 1)
+    return ((2 * both - own) / (own + rest + 1e-6)).clamp(-1, 1)
+
+
 def support(predicted: Tensor, observed: Tensor, unknown: Tensor, scale: int) -> Tensor:
     """``(B, 1, H, W)`` from -1 to 1: whether the belief's prediction speaks for a region's flow.
 
@@ -152,8 +171,26 @@ def support(predicted: Tensor, observed: Tensor, unknown: Tensor, scale: int) ->
     """
     products = support_products(blur(predicted, scale), blur(observed, scale), unknown)
     sums = _around(products, 8 * scale, _SUPPORT_BLUR)
-    both, own, rest = sums.add(sums.mean((2, 3), keepdim=True), alpha=_SUPPORT_SHARED).split(1, 1)
-    return _at_pixels(((2 * both - own) / (own + rest + 1e-6)).clamp(-1, 1), 8 * scale, observed)
+    return _at_pixels(foretold_share(sums, sums.mean((2, 3), keepdim=True)), 8 * scale, observed)
+
+
+@pointwise(shares(), each(), each())
+def tile_credence(activity: Tensor, usual: Tensor, believed: Tensor) -> Tensor:
+    heard = (activity / (_SILENT * usual + 1e-12)).clamp(max=1)
+    return 1 - (1 - heard) * (1 - believed)
+
+
+def credence(event_sum: Tensor, believed: Tensor, scale: int) -> Tensor:
+    """A factor on each pixel's trust that is 1 among events, and ``believed`` in silence.
+
+    A silent region is blank if the camera moves, and unseen if it rests. So a doubtful motion, such
+    as one fitted to scattered sparks, must not claim to have seen it.
+    """
+    if is_all(believed, 1):
+        return believed
+    activity = _around(event_sum.abs(), 8 * scale, _SUPPORT_BLUR)
+    tiles = tile_credence(activity, activity.mean((2, 3), keepdim=True), believed)
+    return _at_pixels(tiles, 8 * scale, event_sum)
 
 
 @pointwise(planes(), planes(), shares(), each())
@@ -163,6 +200,11 @@ def misfit(predicted: Tensor, observed: Tensor, unknown: Tensor, step: Tensor) -
     allowed = (_NOISE * step * both.abs() + _MISFIT * both.square()).sum(1, keepdim=True)
     allowed = allowed + 2 * unknown * observed.square() + _FLOOR * step * step
     return torch.cat([(observed - predicted).square(), allowed], 1)
+
+
+@pointwise(shares(2))
+def excess_misfit(sums: Tensor) -> Tensor:
+    return (sums[:, :1] / sums[:, 1:] - 1).relu()
 
 
 def surprise(
@@ -175,7 +217,7 @@ def surprise(
     """
     first, second = (blur(image, _SURPRISE_FINE * scale) for image in (predicted, observed))
     sums = _around(misfit(first, second, unknown, step), 2 * scale, _SURPRISE_BLUR)
-    return _at_pixels((sums[:, :1] / sums[:, 1:] - 1).relu(), 2 * scale, observed)
+    return _at_pixels(excess_misfit(sums), 2 * scale, observed)
 
 
 def tear(displacement: Tensor, scale: int) -> Tensor:

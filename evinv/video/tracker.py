@@ -14,9 +14,18 @@ from evinv.colour import split_colours
 from evinv.iwe import blur, brightness_steps, splat, upsample
 from evinv.operators.gradient import centred_gradient
 from evinv.ops.resampling import resample
+from evinv.ops.scaling import shrink
 from evinv.solvers import DataTerm
 from evinv.video import sums, update
-from evinv.video.alignment import local_shift, register, shift_from_sums, support, surprise, tear
+from evinv.video.alignment import (
+    credence,
+    local_shift,
+    register,
+    shift_from_sums,
+    support,
+    surprise,
+    tear,
+)
 from evinv.video.belief import data_term, moved, observe, roll
 
 if TYPE_CHECKING:
@@ -25,7 +34,8 @@ if TYPE_CHECKING:
 
 __all__ = ["Step", "Tracker"]
 
-_SURPRISE_DRIFT, _TEAR_DRIFT = 0.1, 1.0  # Process noise per unit of surprise and of tear.
+_SURPRISE_DRIFT = 0.1  # Process noise per unit of surprise. That of a tear is its size.
+_USUAL_TRAVEL = 5.0  # Sensor pixels in a window.
 _BAYER_BLUR = 0.8
 _KEPT = 0.88  # Of the information, for each window, so that a segment can begin anywhere.
 _SUPPORT_ODDS = 2.0  # The logarithm of the odds that a flow gains if the belief bears it out.
@@ -45,7 +55,7 @@ class Step:
     on the level (:mod:`evinv.video.sums`). Maps are ``(B, 1, H, W)``.
 
     Attributes:
-        window: The events and their motion, at the window's end.
+        window: The events and their motion at the window's end, as the belief has corrected it.
         trust: How far each region's flow is trusted, by its own events and by the belief.
         power: ``(B, 1, 1, 1)``: the squared steps of all events per pixel, which tells the noise.
         change: The window's event sum.
@@ -94,8 +104,8 @@ class Tracker(nn.Module):
 
     Args:
         reconstructor: Sets the formulation, the scale and the colour filter.
-        align: Hold each window against the belief, so that motion errors do not add up, and what
-            it did not foretell is forgotten.
+        align: Hold each window against the belief, so that its flow is corrected, motion errors do
+            not add up, and what the belief did not foretell is forgotten.
     """
 
     def __init__(self, reconstructor: Reconstructor, align: bool = True) -> None:
@@ -126,7 +136,9 @@ class Tracker(nn.Module):
             measured = self._measure(step, step.window.t_ref)
             if belief is not None:
                 step = replace(step, before=_with_level(belief))
-                step = self._linked(step, *measured, gap) if self.align else step
+                if self.align:
+                    step, blame = self._linked(step, *measured, gap)
+                    step, measured = self._refined(step, *measured, blame)
             step = replace(step, observed=self._observe(step, *measured))
             after = self._transport(step, step.before, 1.0, 0.0, 1.0, step.change, step.observed)
             return replace(step, after=after)
@@ -145,7 +157,11 @@ class Tracker(nn.Module):
     def belief_at(self, step: Step, time: Tensor, future: Tensor | None = None) -> Tensor:
         """All that is known at a ``(B,)`` time in the window, given the ``future`` at its end."""
         with full_precision(step.after):
-            share, passed = self._share(step, time), self._sum_until(step, time)
+            # Event sums trail the scene by as many pixels as the IWE does.
+            start, end = step.window.events.window()
+            lag = self.reconstructor.formulation.lag / _USUAL_TRAVEL
+            passed = self._sum_until(step, time.add(end - start, alpha=lag))
+            share = self._share(step, time)
             observed = self._observe(step, *self._measure(step, time))
             earlier = self._transport(step, step.before, 1.0, 0.0, share, passed, observed)
             future = _blank(step.after) if future is None else _with_level(future)
@@ -173,12 +189,14 @@ class Tracker(nn.Module):
         total = self._event_sum(window.events, steps)
         pixels = window.events.size[0] * window.events.size[1] / model.channels
         power = self._each(_column(steps.square().sum(1), flow)) / pixels
+        believed = update.following(_column(window.confidence, flow))
         nothing = _blank(total)
         none = nothing[: len(flow)]
         return Step(
             window,
             threshold,
-            trust=window.trust_map(model.scale),
+            trust=window.trust_map(model.scale)
+            * credence(self._grey(total), believed, model.scale),
             power=power,
             gate=sums.significance(total, power, model.scale),
             change=total,
@@ -192,8 +210,13 @@ class Tracker(nn.Module):
             extent=extent,
         )
 
-    def _linked(self, step: Step, iwe: Tensor, displacement: Tensor, gap: Tensor | None) -> Step:
-        """Hold what the belief foretells against the window, to align it and to doubt it."""
+    def _linked(
+        self, step: Step, iwe: Tensor, displacement: Tensor, gap: Tensor | None
+    ) -> tuple[Step, Tensor]:
+        """Hold what the belief foretells against the window, to align it and to doubt it.
+
+        The map is 1 where the window's flow, and not a gap, may be to blame for the correction.
+        """
         scale, seen = self.reconstructor.scale, self._grey(iwe)
         slopes = self._grey(update.known_slopes(step.before[:, :5]))
         displacement, travel = self._grey(displacement), self._travel(step, 0.0, 1.0)
@@ -203,11 +226,13 @@ class Tracker(nn.Module):
             return update.expected_change(resample(slopes, way, 0), displacement)
 
         way, follows, predicted = travel, step.follows, foretell(travel)
+        blame = follows
         if gap is not None:
             start, end = step.window.events.window()
             windows = _column(gap / (end - start).clamp(min=1e-9), seen).clamp(max=_LONGEST_BRIDGE)
             windows = windows * (windows > _SHORTEST_BRIDGE)
             if not is_all(windows, 0):
+                blame = follows * (windows == 0)
                 other = foretell(travel * (1 + windows))
                 moved_on = ((other - predicted) * seen).sum((2, 3), keepdim=True) > 0
                 way = travel * (1 + windows * moved_on)
@@ -219,14 +244,31 @@ class Tracker(nn.Module):
         matrix = self._grey(resample(step.before[:, :3], self._each(way), 3))
         lacking = update.unknown_slope(matrix, displacement)
         odds = (_SUPPORT_ODDS * support(predicted, seen, lacking, scale)).exp()
-        doubt = _SURPRISE_DRIFT * surprise(predicted, seen, lacking, size, scale)
-        return replace(
+        doubt, torn = surprise(predicted, seen, lacking, size, scale), tear(travel, scale)
+        linked = replace(
             step,
-            trust=update.revised_trust(step.trust, odds),
+            trust=update.revised_trust(step.trust, odds, torn, agreement),
             correction=way - travel,
-            surprise=doubt.add(tear(travel, scale), alpha=_TEAR_DRIFT),
+            surprise=torn.add(doubt, alpha=_SURPRISE_DRIFT),
             agreement=agreement,
         )
+        return linked, blame
+
+    def _refined(
+        self, step: Step, iwe: Tensor, displacement: Tensor, blame: Tensor
+    ) -> tuple[Step, tuple[Tensor, Tensor]]:
+        """Give a share of the correction to the window's flow, and measure by that.
+
+        Events lie half a window before its end on average, so their image moves half as far.
+        """
+        window, scale = step.window, self.reconstructor.scale
+        start, end = window.events.window()
+        seconds = _column(end - start, blame)
+        faster, half, left = update.shared_correction(step.correction, blame, seconds, scale)
+        faster = faster if scale == 1 else shrink(faster, scale, *window.flow.shape[2:])
+        step = replace(step, window=replace(window, flow=window.flow + faster), correction=left)
+        half = self._each(half)
+        return step, (resample(iwe, half, 0), displacement.add(half, alpha=2))
 
     def _transport(
         self,

@@ -16,6 +16,8 @@ _FIRST_HEARD = 0.15  # The trust from which the flow's equations begin to count.
 # Process noise: per sensor pixel of travel, and per summed event.
 _DRIFT, _SUM_DRIFT = 0.012, 0.2
 _PREDICTION_RIDGE = 0.3
+_SUSPECT_TEAR = 0.4  # It halves the trust where the belief foretold the rest of the view.
+_BLAMED = 0.5  # The share of a correction that goes to the flow. Earlier windows have erred too.
 
 
 @pointwise(shares())
@@ -28,9 +30,20 @@ def equation_weight(trust: Tensor) -> Tensor:
     return ((trust - _FIRST_HEARD) / (_TRUSTED - _FIRST_HEARD)).clamp(0, 1) * trust.square()
 
 
-@pointwise(shares(), shares())
-def revised_trust(trust: Tensor, odds: Tensor) -> Tensor:
-    return trust * odds / (1 + trust * (odds - 1))
+@pointwise(shares(), shares(), shares(), each())
+def revised_trust(trust: Tensor, odds: Tensor, tear: Tensor, agreement: Tensor) -> Tensor:
+    """If the belief foretold nearly all of a window, a tear in its flow is more likely an error."""
+    suspect = tear * agreement.relu() ** 6 / _SUSPECT_TEAR
+    return trust * odds / ((1 + trust * (odds - 1)) * (1 + suspect.square()))
+
+
+@pointwise(planes(2), shares(), each(), 2.0)
+def shared_correction(
+    correction: Tensor, blame: Tensor, seconds: Tensor, scale: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """What the flow gains, how far that moves the IWE, and what is left for the belief."""
+    half = correction * (blame * (_BLAMED / 2))
+    return half * (2 / scale / seconds.clamp(min=1e-9)), half, correction - half
 
 
 @pointwise(planes(2), planes(2), each(), each())

@@ -99,14 +99,16 @@ def test_one_bad_recording_does_not_fail_the_others(planned, alone, monkeypatch)
 
 
 def test_segments_join_without_a_seam(tmp_path, monkeypatch):
+    """On average: segments cut their windows differently, so one seam varies tenfold by chance."""
     recording = record(tmp_path / "long", "shake", (32, 48), duration=5.0)
     model = RecordingReconstructor(Settings(prior="tikhonov", motion="translation"))
-    times = [4.3 + 0.02 * k for k in range(24)]
+    times = [3.0 + 0.02 * k for k in range(95)]
     whole = torch.stack([frame.image for frame in model.frames(recording, times)])
     monkeypatch.setattr(segments, "_SEGMENT_WORK", 16)
-    _, second, *_ = model.segments(recording, times)
-    assert second.first > 0
+    _, *later = model.segments(recording, times)
+    assert len(later) > 4
+    assert later[0].first > 0
     cut = torch.stack([frame.image for frame in model.frames(recording, times)])
-    seam = second.frames.start
+    seams = [segment.frames.start for segment in later]
     between_frames = whole.diff(dim=0).abs().mean()
-    assert (cut - whole)[seam].abs().mean() < min(between_frames / 2, 0.03)
+    assert (cut - whole)[seams].abs().mean() < min(between_frames / 2, 0.03)

@@ -1,0 +1,56 @@
+"""What the belief makes of a window whose flow is wrong."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+from evinv import Reconstructor
+from evinv.pipelines import Tracker
+from evinv.simulate import example
+from evinv.video.belief import at_rest, unseen
+
+
+@pytest.fixture(scope="module")
+def simulation():
+    return example("translation", duration=0.24)
+
+
+def third_step(simulation, spoil, scale=1):
+    """Two windows have their true flow, and the third a spoilt one."""
+    model, belief = Reconstructor(scale=scale), None
+    for start in (0.0, 0.08, 0.16):
+        part = simulation.window(start, start + 0.08)
+        flow = spoil(part.flow()) if start == 0.16 else part.flow()
+        step = Tracker(model)(model.window(part.events, flow), belief)
+        belief = step.after
+    return step
+
+
+@pytest.mark.parametrize("scale", [1, 2])
+@pytest.mark.parametrize("factor", [0.7, 1.3])
+def test_the_belief_corrects_the_flow(simulation, factor, scale):
+    truth = simulation.flow()
+    step = third_step(simulation, lambda flow: factor * flow, scale)
+    assert (step.window.flow - truth).norm() < 0.92 * (factor * truth - truth).norm()
+
+
+def test_a_tear_in_a_rigid_scene_loses_trust(simulation):
+    def tear(flow):
+        flow = flow.clone()
+        flow[..., 22:26, 30:34] *= -1
+        return flow
+
+    trust = third_step(simulation, tear).trust
+    assert trust[..., 22:26, 30:34].mean() < 0.5
+    assert trust[..., :12, :].mean() > 0.95
+
+
+@pytest.mark.parametrize(("confidence", "rests"), [(0.25, 1), (0.9, 0)])
+def test_silence_is_seen_only_under_a_trusted_motion(confidence, rests):
+    simulation, model = example(size=(96, 128), duration=0.1, speed=100), Reconstructor()
+    events = simulation.events
+    window = model.window(events.select((events.x < 16) & (events.y < 16)), simulation.flow())
+    trust = torch.full_like(window.flow[:, :1], 0.45)
+    step = Tracker(model)(replace(window, confidence=torch.tensor([confidence]), trust=trust))
+    assert at_rest(unseen(step.after)).item() == rests
