@@ -27,7 +27,8 @@ def regions(grid: TileGrid) -> TileGrid:
 
 def finest_cell(grid: TileGrid) -> int:
     """Pixels per cell of the last images. Large sensors are not much sharper than small ones."""
-    return max(1, TileGrid.for_sensor(grid.size).spacing // (16 if grid.fast else 32))
+    spacing = TileGrid.for_sensor(grid.size).spacing
+    return max(1, spacing // 32) * (2 if grid.fast and spacing >= 16 else 1)
 
 
 def fitting_half(packet: Packet) -> Packet:

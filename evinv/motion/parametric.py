@@ -158,6 +158,11 @@ def _capture(packet: Packet, grid: TileGrid, bases: Tensor, index: int, cell: in
     return select(foretold[:, 1] > foretold[:, 0], far, near)
 
 
+def _last_cell(grid: TileGrid) -> int:
+    """A fast fit is judged on coarser cells than these: on them, it would err by 0.2 pixels."""
+    return max(1, grid.spacing // 16) if grid.fast else finest_cell(grid)
+
+
 def _richest(model: str) -> int:
     return GLOBAL_MODELS.index(model) if model in GLOBAL_MODELS else len(GLOBAL_MODELS) - 1
 
@@ -167,7 +172,7 @@ def fit_global(packet: Packet, grid: TileGrid, bases: Tensor, model: str) -> tup
 
     Returns the fit and each packet's position in :data:`GLOBAL_MODELS`.
     """
-    cell = finest_cell(grid)
+    cell = _last_cell(grid)
     packet = _for_cells(packet, cell) if grid.fast else packet
     nodes = _capture(packet.steady(), grid, bases, _richest(model), 2 * cell)
     return refine_global(packet, grid, bases, model, nodes)
@@ -177,7 +182,7 @@ def refine_global(
     packet: Packet, grid: TileGrid, bases: Tensor, model: str, nodes: Tensor
 ) -> tuple[Fit, Tensor]:
     """The last stage of :func:`fit_global`, from ``nodes`` that are a pixel or two off."""
-    index, cell = _richest(model), finest_cell(grid)
+    index, cell = _richest(model), _last_cell(grid)
     basis, chosen = bases[:, index], torch.full((len(bases),), index, device=bases.device)
     fit = assess(packet, grid, nodes, cell)
     if model not in GLOBAL_MODELS:
