@@ -51,8 +51,9 @@ class Adaptation:
         if thresholds.shape[:-2] != (2,) or (thresholds < 0).any():
             raise InputError(f"{path} is damaged: its thresholds make no sense")
         state = {name.removeprefix("prior."): value for name, value in stored.items()}
-        prior = assign_weights(LearnedPrior(weights=None), state, _WHAT)
-        return Adaptation(thresholds.float(), prior)
+        prior = LearnedPrior(weights=None)
+        prior.make_room_for(state)
+        return Adaptation(thresholds.float(), assign_weights(prior, state, _WHAT))
 
 
 def weighted(events: Events, thresholds: Tensor) -> Events:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from evinv._tensors import pixel_grid, squared_length
@@ -49,8 +50,7 @@ class Measurement:
     @property
     def certainty(self) -> Tensor:
         """``(B, 1, H, W)``: as for a belief, which knows half of the gradient after much travel."""
-        travel = squared_length(self.displacement.detach()).sqrt()
-        return travel / (2 * travel + 2 * self.scale)
+        return _certainty(squared_length(self.displacement.detach()), self.scale)
 
     def data_term(self, formulation: Formulation, layout: str = "stencil") -> DataTerm:
         """``1/2 w (niwe - D l)^2`` with the formulation's weights and pull."""
@@ -67,7 +67,12 @@ class Measurement:
             direction = flow_direction(self.displacement.detach())
             weight, centred = squared / softened, formulation.stencil != "two_point"
             data = LeastSquares(operator, self.niwe, weight, direction, self.scale, centred)
+        data.certainty = _certainty(squared + STILL**2, self.scale)
         return data.pulled(formulation.mean_pull / self.scale**2)
+
+
+def _certainty(squared_travel: Tensor, scale: int) -> Tensor:
+    return torch.rsqrt(squared_travel).mul(2 * scale).add(2).reciprocal()
 
 
 def coverage(travel: Tensor, lead: Tensor, sensitive: Tensor, scale: int, sigma: float) -> Tensor:

@@ -54,9 +54,12 @@ class UNet(nn.Module):
 
     Args:
         widths: The channels at 1/2, 1/4, ... of the resolution.
+        whole: Tell the coarsest level the mean of its features, so that it sees all of any image.
     """
 
-    def __init__(self, inputs: int, outputs: int, widths: Sequence[int]) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, widths: Sequence[int], whole: bool = False
+    ) -> None:
         super().__init__()
         self.stem = _Convolution(inputs, widths[0], 4, stride=2, padding=1)
         kernels = [1] + [3] * (len(widths) - 1)
@@ -64,6 +67,7 @@ class UNet(nn.Module):
         self.decoders = nn.ModuleList(map(_Block, widths, kernels))
         self.downs = nn.ModuleList(_Convolution(a, b, 2, stride=2) for a, b in pairwise(widths))
         self.ups = nn.ModuleList(_Convolution(b, a, 1) for a, b in pairwise(widths))
+        self.overview = _Convolution(widths[-1], widths[-1], 1) if whole else None
         self.head = _Convolution(widths[0], 4 * outputs, 3, padding=1)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
@@ -77,7 +81,10 @@ class UNet(nn.Module):
         skips = [self.encoders[0](features)]
         for down, encoder in zip(self.downs, self.encoders[1:], strict=True):
             skips.append(encoder(down(skips[-1])))
-        features = self.decoders[-1](skips.pop())
+        features = skips.pop()
+        if self.overview is not None:
+            features = features + self.overview(features.mean((2, 3), keepdim=True))
+        features = self.decoders[-1](features)
         for up, decoder in zip(self.ups[::-1], self.decoders[-2::-1], strict=True):
             coarse = interpolate(up(features), scale_factor=2, mode="bilinear")
             features = decoder(skips.pop() + coarse)

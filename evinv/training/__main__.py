@@ -1,4 +1,7 @@
-"""Train the networks that evinv ships. Run the same command again to resume."""
+"""Train the networks that evinv ships. Run the same command again to resume.
+
+`tone` goes on in the folder of `prior`, with the same options, and prints the display's curve.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +15,11 @@ import torch
 
 from evinv.errors import EvinvError
 from evinv.runs.group import choose_device, join_group
-from evinv.training.recipes import Recipe, train_laplacian, train_prior
+from evinv.training.recipes import Recipe, train_laplacian, train_prior, train_tone
 
 # These made the shipped weights.
 RECIPES = {
-    "prior": Recipe(steps=11000, scenes=400, size=(128, 160), batch_size=2, single_steps=6000),
+    "prior": Recipe(steps=11000, scenes=1325, size=(120, 168), batch_size=4, single_steps=4000),
     "laplacian": Recipe(steps=1500, scenes=300, size=(64, 80), batch_size=4),
 }
 _TRAINERS = {"prior": train_prior, "laplacian": train_laplacian}
@@ -24,13 +27,14 @@ _TRAINERS = {"prior": train_prior, "laplacian": train_laplacian}
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m evinv.training", description=__doc__)
-    parser.add_argument("network", choices=list(RECIPES))
+    parser.add_argument("network", choices=[*RECIPES, "tone"])
     parser.add_argument("-o", "--output", type=Path, required=True, help="the run's folder")
     parser.add_argument("--steps", type=int, help="gradient steps in all")
     parser.add_argument("--single-steps", type=int, help="how many of them go through one HQS step")
     parser.add_argument("--scenes", type=int, help="pictures to simulate")
     parser.add_argument("--size", type=int, nargs=2, metavar=("H", "W"), help="of the samples")
     parser.add_argument("--batch-size", type=int, help="samples in a step, for each process")
+    parser.add_argument("--photos", type=Path, help="a folder of photographs to film as well")
     parser.add_argument("--seed", type=int)
     parser.add_argument(
         "--device", default="auto", help="cpu, cuda, cuda:1 (default: a GPU if any)"
@@ -40,17 +44,23 @@ def main(argv: Sequence[str] | None = None) -> None:
     options["size"] = options["size"] and tuple(options["size"])
     torch.set_flush_denormal(True)  # Fading activations would otherwise slow the CPU severalfold.
     try:
-        recipe = replace(RECIPES[network], **{k: v for k, v in options.items() if v is not None})
+        given = {name: value for name, value in options.items() if value is not None}
+        recipe = replace(RECIPES.get(network, RECIPES["prior"]), **given)
         with join_group() as group:
             level = logging.WARNING if group.rank else logging.INFO
             logging.basicConfig(level=level, format="%(asctime)s %(message)s", datefmt="%X")
-            _TRAINERS[network](recipe, folder, choose_device(device), group)
+            if network == "tone":
+                rows = train_tone(recipe, folder, group).tolist()
+                outcome = "\n".join(", ".join(f"{value:.3f}" for value in row) for row in rows)
+            else:
+                _TRAINERS[network](recipe, folder, choose_device(device), group)
+                outcome = str(folder / "weights.pt")
     except (EvinvError, OSError) as error:
         parser.exit(2, f"{parser.prog}: {error}\n")
     finally:
         torch.set_flush_denormal(False)
     if group.rank == 0:
-        print(folder / "weights.pt")
+        print(outcome)
 
 
 if __name__ == "__main__":

@@ -12,12 +12,10 @@ from torch import Tensor
 from evinv.io import Recording
 from evinv.motion import MotionEstimator
 from evinv.noise import NoiseFilter
-from evinv.operators.gradient import centred_gradient_adjoint
 from evinv.pipelines.adapted import Adaptation, AdaptedReconstructor
 from evinv.pipelines.video import VideoReconstructor
-from evinv.priors import Prior, Solution
-from evinv.priors.base import Callback
-from evinv.solvers import DataTerm, GradientData
+from evinv.solvers import DataTerm
+from evinv.training.problems import Recorder, as_term, pack
 from evinv.video.windows import WindowRule
 
 WINDOWS = 12  # In a stretch.
@@ -26,36 +24,15 @@ _TRUSTED = 0.6  # The least confidence in the motion of a window that is to be f
 _SIDE, _CROPS = 64, 6  # Of each window, its busiest squares are kept.
 
 
-class _Listener(Prior):
-    """Keeps the planes of each data term that video wants solved."""
-
-    def __init__(self) -> None:
-        super().__init__(0.0)
-        self.heard: list[Tensor] = []
-
-    def minimize(self, data: DataTerm, initial: Tensor | None, callback: Callback) -> Solution:
-        self.heard += _planes(data).split(1)
-        return Solution(torch.zeros_like(data.rhs))
-
-
-def _planes(data: DataTerm) -> Tensor:
-    assert isinstance(data, GradientData)
-    pull = torch.zeros_like(data.rhs) + data.pull
-    anchor = (data.rhs - centred_gradient_adjoint(data.evidence)) / pull.clamp(min=1e-6)
-    return torch.cat([data.information, data.evidence, pull, anchor], 1)
-
-
 def unpack(samples: Tensor) -> tuple[DataTerm, Tensor, Tensor]:
-    """The data term of ``(B, 10, H, W)`` samples, and the next window's IWE and displacement."""
-    planes = (plane.contiguous() for plane in samples.split((3, 2, 1, 1, 1, 2), 1))
-    information, evidence, pull, anchor, iwe, displacement = planes
-    data = GradientData(information, evidence).pulled(pull, anchor, bound=float(pull.max()))
-    return data, iwe, displacement
+    """The data term of ``(B, 11, H, W)`` samples, and the next window's IWE and displacement."""
+    known, iwe, displacement = samples.split((8, 1, 2), 1)
+    return as_term("plain", known), iwe.contiguous(), displacement.contiguous()
 
 
 def mirror(samples: Tensor, random: Random) -> Tensor:
-    """The samples flipped at random along each axis. Planes after the tenth are plain images."""
-    for dim, along in ((3, [1, 3, 8]), (2, [1, 4, 9])):
+    """The samples flipped at random along each axis. Planes after the eleventh are plain images."""
+    for dim, along in ((3, [1, 4, 9]), (2, [2, 4, 10])):
         if random.random() < 0.5:
             samples = samples.flip(dim)
             samples[:, along] *= -1
@@ -80,10 +57,10 @@ def plan_stretches(recording: Recording, count: int) -> list[list[int]]:
 def draw_samples(
     recording: Recording, edges: list[int], adaptation: Adaptation, device: torch.device
 ) -> list[Tensor]:
-    """``(10, H, W)`` samples for :func:`unpack`, in order of time, from one stretch."""
-    listener = _Listener()
+    """``(11, H, W)`` samples for :func:`unpack`, in order of time, from one stretch."""
+    recorder = Recorder()
     motion = MotionEstimator(time_varying=True)
-    model = AdaptedReconstructor(adaptation, listener, motion=motion).to(device)
+    model = AdaptedReconstructor(adaptation, recorder, motion=motion).to(device)
     windows = [recording.read_count(*pair) for pair in itertools.pairwise(edges[_WARM_UP:])]
     # Just before its first event, so that none of a window is known when it is foretold.
     times = [float(events.t[0]) - 1e-7 for events in windows]
@@ -91,7 +68,8 @@ def draw_samples(
     VideoReconstructor(model, causal=True)(past, times, final=True)
     samples: list[Tensor] = []
     previous = None
-    for fused, events, time in zip(listener.heard, windows, times, strict=True):
+    heard = torch.cat([pack(data) for data in recorder.terms]).split(1)
+    for fused, events, time in zip(heard, windows, times, strict=True):
         window = model.window(NoiseFilter(radius=0)(events.to(device)), t_ref=time)
         if window.confidence.item() < _TRUSTED:
             previous = None
@@ -102,7 +80,7 @@ def draw_samples(
         known = [fused]
         if previous is not None:  # The prior also serves windows that stand alone.
             alone = model.measure(previous.at(window.t_ref))
-            known.append(_planes(alone.data_term(model.formulation)))
+            known.append(pack(alone.data_term(model.formulation)))
         for planes in known:
             samples += _busiest(torch.cat([planes, coming], 1)[0].cpu())
         previous = window

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -31,6 +32,8 @@ class Trainer:
         loss: The loss of a step's batch, which it must draw with the given generator alone.
         folder: Receives ``state.pt``, from which a run resumes exactly, and ``weights.pt``.
         group: Each of its processes draws its own batch, and their gradients are averaged.
+        validate: A model's loss on samples that are not trained on. With it, ``weights.pt`` holds
+            the best of the saved means, and not the last.
     """
 
     def __init__(
@@ -41,8 +44,9 @@ class Trainer:
         seed: int = 0,
         rate: float = 0.003,
         group: Group | None = None,
+        validate: Callable[[nn.Module], float] | None = None,
     ) -> None:
-        self.group = group or Group()
+        self.group, self.validate = group or Group(), validate
         self.model, self.loss, self.folder, self.seed = model, loss, folder, seed
         hidden: list[Tensor] = []
         others: list[Tensor] = []
@@ -53,17 +57,18 @@ class Trainer:
             "adam": torch.optim.AdamW(others, rate / 10, (0.9, 0.99), weight_decay=0),
         }
         self.average = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(0.99))
-        self.step, self.seconds = 0, 0.0
+        self.step, self.seconds, self.best = 0, 0.0, math.inf
         if (folder / "state.pt").exists():
             state = torch.load(folder / "state.pt", map_location="cpu", weights_only=True)
             self.step, self.seconds = state["step"], state["seconds"]
+            self.best = state.get("best", math.inf)
             for name, part in self._parts().items():
                 part.load_state_dict(state[name])
 
     def _parts(self) -> dict[str, nn.Module | torch.optim.Optimizer]:
         return {"model": self.model, "average": self.average, **self.optimizers}
 
-    def run(self, steps: int, save_every: int = 250) -> None:
+    def run(self, steps: int, save_every: int = 500) -> None:
         """Train until ``steps`` steps have been taken in all."""
         losses, clock = [], time.process_time()
         while self.step < steps:
@@ -92,11 +97,20 @@ class Trainer:
 
     def _save(self) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
+        if self._is_best():
+            save_weights(self.average.module, self.folder / "weights.pt")
         state = {name: part.state_dict() for name, part in self._parts().items()}
-        save_atomically(
-            {**state, "step": self.step, "seconds": self.seconds}, self.folder / "state.pt"
-        )
-        save_weights(self.average.module, self.folder / "weights.pt")
+        progress = {"step": self.step, "seconds": self.seconds, "best": self.best}
+        save_atomically(state | progress, self.folder / "state.pt")
+
+    @torch.no_grad()
+    def _is_best(self) -> bool:
+        if self.validate is None:
+            return True
+        loss = self.validate(self.average.module)
+        logger.info("step %d validation loss %.4f", self.step, loss)
+        self.best = min(loss, self.best)
+        return loss == self.best
 
 
 def step_generator(seed: int, step: int, group: Group) -> Random:

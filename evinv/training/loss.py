@@ -32,6 +32,11 @@ def reconstruction_loss(log_brightness: Tensor, truth: Tensor) -> Tensor:
     return displayed + 2 * detail + 3 * slope_error(log_brightness - truth)
 
 
+def displayed_error(log_brightness: Tensor, truth: Tensor) -> Tensor:
+    """The first of those terms alone. Coarse levels rule it."""
+    return _root_mean_square(_display(log_brightness) - _display(truth))
+
+
 def slope_error(difference: Tensor) -> Tensor:
     """The size of an error image's slopes, averaged over four octaves."""
     total = _root_mean_square(gradient(difference))

@@ -14,7 +14,7 @@ from PIL import Image
 from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample, interpolate
 
-from evinv.errors import EvinvError
+from evinv.errors import EvinvError, InputError
 from evinv.iwe import blur
 from evinv.simulate import dead_leaves, shapes, text
 from evinv.simulate.images import fractal_noise
@@ -34,6 +34,7 @@ _PHOTOGRAPHS = {
     "gravel.png": 2,
     "ihc.png": 1,
 }
+_SUFFIXES = (".png", ".jpg", ".jpeg")
 
 
 def load_photographs() -> list[Tensor]:
@@ -45,9 +46,56 @@ def load_photographs() -> list[Tensor]:
         )
     photographs = []
     for name, repeats in _PHOTOGRAPHS.items():
-        with Image.open(Path(package.origin).parent / "data" / name) as file:
-            photographs += [torch.from_numpy(np.array(file.convert("L")))[None] / 255] * repeats
+        photographs += [_grey(Path(package.origin).parent / "data" / name)] * repeats
     return photographs
+
+
+def read_photographs(folder: Path) -> list[Tensor]:
+    """All PNG and JPEG pictures below a folder as grey ``(1, H, W)``, ordered by path."""
+    paths = sorted(path for path in folder.rglob("*") if path.suffix.lower() in _SUFFIXES)
+    if not paths:
+        raise InputError(f"no PNG or JPEG photographs in {folder}")
+    return [_grey(path) for path in paths]
+
+
+def _grey(path: Path) -> Tensor:
+    with Image.open(path) as file:
+        return torch.from_numpy(np.array(file.convert("L")))[None] / 255
+
+
+def random_view(side: int, random: Random, photographs: Sequence[Tensor]) -> Tensor:
+    """A well exposed picture ``(1, side, side)`` in (0, 1], as a screen would be sent it."""
+
+    def source() -> Tensor:
+        if photographs and random.random() < 0.72:
+            return _crop(random.choice(photographs), side, random) + 0.02
+        level = _source(side, random, ()) * random.uniform(0.4, 1)
+        return (level - level.max()).exp() * random.uniform(0.6, 1)
+
+    def wall() -> Tensor:
+        return _wall(side, random).exp() * random.uniform(0.1, 1) ** 0.6
+
+    view = wall() if random.random() < 0.12 else source()
+    for _ in range(random.choice((0, 0, 0, 1, 2)) + 2 * bool(view.std() < 0.06)):
+        patch = wall() if random.random() < 0.4 else source()
+        outline = shapes((side // 2, side // 2), _seed(random), count=random.randint(1, 8))[None]
+        view = torch.lerp(view, patch, _cut_out(outline, side, random))
+    return view / view.max()
+
+
+def random_outline(side: int, random: Random, extent: float) -> Tensor:
+    """The opacity ``(1, side, side)`` of a lump or a post, about ``extent`` of the side across."""
+    generator = torch.Generator().manual_seed(_seed(random))
+    axis, angle = torch.linspace(-0.5, 0.5, side), random.uniform(0, math.tau)
+    x, y = axis - random.uniform(-0.3, 0.3), axis[:, None] - random.uniform(-0.25, 0.25)
+    long = random.choice((1, 1, 1.5, 2, 5))
+    along, across = (
+        math.cos(angle) * x + math.sin(angle) * y,
+        math.cos(angle) * y - math.sin(angle) * x,
+    )
+    distance = torch.hypot(along / long, across * long**0.5)
+    ragged = random.uniform(0, 0.3) * fractal_noise((side, side), generator, slope=2.2)
+    return ((extent / 2 * (1 + ragged) - distance) * side).clamp(0, 1)[None]
 
 
 def random_picture(side: int, random: Random, photographs: Sequence[Tensor] = ()) -> Tensor:

@@ -2,98 +2,115 @@
 
 from __future__ import annotations
 
-import json
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable
 from pathlib import Path
 from random import Random
-from typing import TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d
 
-from evinv.errors import InputError
 from evinv.operators.gradient import gradient, gradient_adjoint
+from evinv.priors import Tikhonov, TotalVariation
 from evinv.priors.learned import STEPS, LearnedPrior
 from evinv.priors.learned_laplacian import LaplacianNetwork
 from evinv.runs.group import Group
 from evinv.solvers import ConjugateGradient, LaplacianData
-from evinv.training.loop import Trainer, save_atomically
-from evinv.training.loss import reconstruction_loss
-from evinv.training.pictures import load_photographs
-from evinv.training.pool import (
+from evinv.training.loop import Trainer
+from evinv.training.loss import displayed_error, reconstruction_loss
+from evinv.training.pool import Recipe, scenes
+from evinv.training.problems import (
+    Problem,
     as_measured,
     augment,
-    draw_event_planes,
     draw_problems,
-    temper,
+    unevenly_balanced,
     unpack,
 )
+from evinv.training.samples import draw_event_planes
+from evinv.training.tone import draw_examples, fit_curve, squared_errors
+
+__all__ = ["Recipe", "train_laplacian", "train_prior", "train_tone"]
 
 logger = logging.getLogger(__name__)
 
-Drawn = TypeVar("Drawn")
+_UNEVEN_SHARE = 0.6
+_TOLERANCE = 4e-3  # Of conjugate gradients in training. The batch's own noise is far larger.
 
-_SCENES_PER_FILE = 25
+
+def _prior_loss(log_brightness: Tensor, truth: Tensor) -> Tensor:
+    return reconstruction_loss(log_brightness, truth) + 1.5 * displayed_error(log_brightness, truth)
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """A training run.
-
-    Attributes:
-        steps: Gradient steps in all.
-        scenes: Simulated pictures, each of which gives several samples.
-        size: The samples' ``(H, W)``.
-        single_steps: For the prior: the first gradient steps, which go through one step of HQS
-            only and cost half as much.
-    """
-
-    steps: int
-    scenes: int
-    size: tuple[int, int]
-    batch_size: int
-    single_steps: int = 0
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        if min(self.steps, self.scenes, self.batch_size) < 1:
-            raise InputError("steps, scenes and batch_size must be at least 1")
-        if any(side < 16 or side % 4 for side in self.size):
-            raise InputError(f"size must be multiples of 4, from 16 up, not {self.size}")
+def _batchable(drawn: Iterable[list[Problem]]) -> dict[tuple[str, int], list[Tensor]]:
+    """Problems by their kind and height."""
+    pool, random = defaultdict(list), Random(0)
+    for problems in drawn:
+        for kind, _, _, planes in problems:
+            if kind == "plain" and random.random() < _UNEVEN_SHARE:
+                planes = unevenly_balanced(planes, random)
+            pool[kind, planes.shape[1]].append(as_measured(kind, planes))
+    return pool
 
 
 def train_prior(
     recipe: Recipe, folder: Path, device: torch.device | str = "cpu", group: Group | None = None
 ) -> None:
     """Train a :class:`LearnedPrior` through its solver, or resume. It ends in ``weights.pt``."""
-    pool = defaultdict(list)
-    for problems in _scenes(draw_problems, recipe, folder, group or Group()):
-        for kind, problem in problems:
-            pool[kind].append(as_measured(kind, problem))
+    pool = _batchable(scenes(draw_problems, recipe, folder, group or Group()))
+    held_out = _batchable(scenes(draw_problems, recipe, folder, group or Group(), validation=True))
     torch.manual_seed(recipe.seed)
     prior = LearnedPrior(weights=None).to(device)
+    prior.solver = ConjugateGradient(_TOLERANCE)
 
     def loss(step: int, random: Random) -> Tensor:
-        kind = random.choices(list(pool), [len(problems) for problems in pool.values()])[0]
-        batch = torch.stack(random.choices(pool[kind], k=recipe.batch_size)).to(device)
-        batch, unrolled = augment(kind, batch, random), step >= recipe.single_steps
-        data, start, truth = unpack(kind, temper(kind, batch, random) if unrolled else batch)
+        kind, height = random.choices(list(pool), [len(each) for each in pool.values()])[0]
+        count = max(round(recipe.batch_size * (recipe.size[0] / height) ** 2), 1)
+        batch = torch.stack(random.choices(pool[kind, height], k=count)).to(device)
+        data, start, truth = unpack(kind, augment(kind, batch, random))
+        unrolled = step >= recipe.single_steps
         prior.steps = STEPS if unrolled else 1
         prior.log_couplings.requires_grad_(unrolled)
-        return reconstruction_loss(prior.refine(data, start).log_brightness, truth)
+        image = prior.refine(data, start).log_brightness
+        if unrolled or min(recipe.size) < 32:
+            return _prior_loss(image, truth)
+        return _prior_loss(avg_pool2d(image, 2), avg_pool2d(truth, 2))
 
-    Trainer(prior, loss, folder, recipe.seed, group=group).run(recipe.steps)
+    def validation_loss(model: nn.Module) -> float:
+        assert isinstance(model, LearnedPrior)
+        total = 0.0
+        for (kind, _), problems in held_out.items():
+            for batch in torch.stack(problems).split(recipe.batch_size):
+                data, start, truth = unpack(kind, batch.to(device).float())
+                image = model.refine(data, start).log_brightness
+                total += len(batch) * float(_prior_loss(image, truth))
+        return total / sum(map(len, held_out.values()))
+
+    trainer = Trainer(prior, loss, folder, recipe.seed, group=group, validate=validation_loss)
+    trainer.run(recipe.steps)
+
+
+def train_tone(recipe: Recipe, folder: Path, group: Group | None = None) -> Tensor:
+    """The display's coefficients, from the scenes and the weights of :func:`train_prior`."""
+    cnn = LearnedPrior(weights=folder / "weights.pt")
+    priors, group = [cnn, cnn, TotalVariation(), Tikhonov()], group or Group()
+    examples = [
+        draw_examples(scenes(draw_problems, recipe, folder, group, held_out), priors, Random(0))
+        for held_out in (False, True)
+    ]
+    curve = fit_curve(examples[0])
+    logger.info("validation MSE %.4f", float(squared_errors(curve, examples[1]).mean()))
+    return curve
 
 
 def train_laplacian(
     recipe: Recipe, folder: Path, device: torch.device | str = "cpu", group: Group | None = None
 ) -> None:
     """Train a :class:`LaplacianNetwork`, or resume. It ends in ``weights.pt``."""
-    scenes = _scenes(draw_event_planes, recipe, folder, group or Group())
-    pool = [pair for pairs in scenes for pair in pairs]
+    drawn = scenes(draw_event_planes, recipe, folder, group or Group())
+    pool = [pair for pairs in drawn for pair in pairs]
     torch.manual_seed(recipe.seed)
     network = LaplacianNetwork(weights=None).to(device)
 
@@ -107,43 +124,3 @@ def train_laplacian(
         return error + reconstruction_loss(image, truth) / 3
 
     Trainer(network, loss, folder, recipe.seed, group=group).run(recipe.steps)
-
-
-def _scenes(
-    draw: Callable[[tuple[int, int], Random, Sequence[Tensor]], Drawn],
-    recipe: Recipe,
-    folder: Path,
-    group: Group,
-) -> Iterator[Drawn]:
-    """The samples of each scene, simulated once and then kept in the run's folder."""
-    group.by_leader(lambda: _claim(folder, {"samples": draw.__name__, **asdict(recipe)}))
-    files = {}
-    for first in range(0, recipe.scenes, _SCENES_PER_FILE):
-        last = min(first + _SCENES_PER_FILE, recipe.scenes)
-        files[folder / f"scenes_{first:06d}_{last:06d}.pt"] = range(first, last)
-
-    def simulate_share() -> None:
-        photographs = load_photographs()
-        for path in list(files)[group.rank :: group.size]:
-            if not path.exists():
-                seeds = (Random(f"{recipe.seed} scene {index}") for index in files[path])
-                save_atomically([draw(recipe.size, random, photographs) for random in seeds], path)
-                logger.info("simulated %d/%d scenes", files[path].stop, recipe.scenes)
-
-    group.together(simulate_share)
-    for path in files:
-        yield from torch.load(path, weights_only=True)
-
-
-def _claim(folder: Path, description: dict[str, object]) -> None:
-    """Note what the folder is for, and refuse to mix another run into it. Lengths may change."""
-    path, description = folder / "run.json", {"format": 1, **description}
-    if path.exists():
-        before, now = json.loads(path.read_text()), json.loads(json.dumps(description))
-        for key in ("format", "samples", "size", "seed"):
-            if before.get(key) != now[key]:
-                raise InputError(f"{folder} holds a run whose {key} is {before.get(key)}")
-    elif folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{folder} exists and is no training run: choose a new folder")
-    folder.mkdir(parents=True, exist_ok=True)
-    path.write_text(json.dumps(description, indent=2) + "\n")

@@ -1,4 +1,4 @@
-"""Random scenes before random, faulty sensors: the source of every training sample."""
+"""Single windows of random pictures, before random, faulty sensors."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from torch.nn.functional import interpolate
 
 from evinv.iwe import blur
 from evinv.operators.gradient import centred_gradient
+from evinv.priors.learned_laplacian import event_planes
 from evinv.simulate import Layer, Scene, Sensor, Simulation, Trajectory, simulate
 from evinv.training.pictures import random_picture
 
@@ -112,3 +113,31 @@ def misjudged(flow: Tensor, random: Random) -> Tensor:
     error = torch.randn(1, 2, knots, knots, generator=generator)
     error = interpolate(error, flow.shape[-2:], mode="bicubic", align_corners=True)
     return flow + log_uniform(random, 0.01, 0.12) * error
+
+
+@torch.no_grad()
+def draw_event_planes(
+    size: tuple[int, int], random: Random, photographs: Sequence[Tensor] = ()
+) -> list[Tensor]:
+    """Samples for the Laplacian network, ``(10, H, W)``: the truth, then the network's input.
+
+    They are one window and its mirror images, most of them for its middle.
+    """
+    stage = Stage.draw(size, random, photographs)
+    travel = _travel(stage, random)
+    window = stage.film(random.uniform(0, math.tau), travel, random)
+    samples = []
+    for flipped in ((), (2,), (3,), (2, 3)):
+        t_ref = travel * random.choice((0, 0, 0, 0.5, random.uniform(-0.5, 0.5)))
+        events = window.events
+        x = size[1] - 1 - events.x if 3 in flipped else events.x
+        y = size[0] - 1 - events.y if 2 in flipped else events.y
+        truth = stage.in_nominal_units(window.log_brightness(t_ref)).flip(flipped)
+        samples.append(torch.cat([truth, event_planes(events.replace(x=x, y=y), t_ref)], 1))
+    return [sample[0].half() for sample in samples]
+
+
+def _travel(stage: Stage, random: Random) -> float:
+    """A window's length in pixels: by its count of events, within limits."""
+    travel = stage.travel_for(log_uniform(random, 0.4, 1.8))
+    return min(max(travel, random.uniform(2, 4)), random.uniform(6, 14))

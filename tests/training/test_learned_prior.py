@@ -8,14 +8,15 @@ from evinv import Events, InputError, Reconstructor
 from evinv.display import tone_map
 from evinv.evaluation import ssim
 from evinv.operators import Laplacian
-from evinv.operators.gradient import gradient
+from evinv.operators.gradient import centred_gradient, gradient
 from evinv.pipelines import LaplacianReconstructor
-from evinv.priors.learned import GuidedDenoiser, LearnedPrior
+from evinv.priors.denoisers import Denoiser, FirstDenoiser
+from evinv.priors.learned import LearnedPrior
 from evinv.priors.learned_laplacian import LaplacianNetwork
 from evinv.priors.unet import SHIPPED, save_weights
 from evinv.simulate import Sensor, dead_leaves, example
-from evinv.solvers import ADMM, ConjugateGradient
-from evinv.training import SimulatedPackets, collate, reconstruction_loss
+from evinv.solvers import ADMM, ConjugateGradient, GradientData
+from evinv.training import Adaptation, SimulatedPackets, collate, reconstruction_loss
 
 
 @pytest.fixture(scope="module")
@@ -85,30 +86,57 @@ def test_a_batch_gives_what_its_samples_give_alone(batch):
     torch.testing.assert_close(together[2:3], alone, atol=2e-3, rtol=0)
 
 
+def along_x(image):
+    """What sideways motion tells of an image."""
+    seen = torch.tensor([1.0, 0, 0]).view(1, 3, 1, 1).expand(len(image), 3, *image.shape[2:])
+    return GradientData(seen, centred_gradient(image) * seen[:, :2])
+
+
 @torch.no_grad()
-def test_the_denoiser_follows_the_images_gain_and_offset():
+@pytest.mark.parametrize("step", [0, 1])
+def test_the_denoiser_follows_the_images_gain_and_offset(step):
     denoiser, image = LearnedPrior().denoiser, 4 * dead_leaves((32, 32))[None].log()
-    guide = torch.rand(1, 9, 32, 32)
-    louder = torch.cat([3 * guide[:, :4], guide[:, 4:]], 1)
-    expected = 3 * denoiser(image, guide) + 1
-    torch.testing.assert_close(denoiser(3 * image + 1, louder), expected, atol=0.02, rtol=0)
+    expected = 3 * denoiser(image, along_x(image), step) + 1
+    found = denoiser(3 * image + 1, along_x(3 * image), step)
+    assert (expected - 3 * image - 1).abs().max() > 0.3
+    torch.testing.assert_close(found, expected, atol=0.03, rtol=0)
 
 
-def test_a_blank_image_stays_blank():
+@pytest.mark.parametrize("step", [0, 1])
+def test_a_blank_image_stays_blank(step):
     image = torch.full((1, 1, 8, 8), 0.5)
-    assert torch.equal(LearnedPrior().denoiser(image, torch.ones(1, 9, 8, 8)), image)
+    assert torch.equal(LearnedPrior().denoiser(image, along_x(image), step), image)
 
 
-def test_an_untrained_denoiser_changes_nothing():
+@pytest.mark.parametrize("step", [0, 1])
+def test_an_untrained_denoiser_changes_nothing(step):
     image = torch.randn(2, 1, 7, 9)
-    assert torch.equal(GuidedDenoiser()(image, torch.randn(2, 9, 7, 9)), image)
+    assert torch.equal(Denoiser()(image, along_x(image), step), image)
+
+
+@torch.no_grad()
+def test_levels_draw_on_the_whole_image_and_the_certainty():
+    denoiser, image = LearnedPrior().denoiser, dead_leaves((32, 1200))[None].log()
+    data, doubted = along_x(image), along_x(image)
+    data.certainty = torch.full_like(image, 0.45)
+    doubted.certainty = data.certainty * (torch.arange(1200) < 900)
+    change = denoiser(image, data, 0) - denoiser(image, doubted, 0)
+    assert gradient(change[..., :20]).abs().max() > 1e-4
+
+
+@torch.no_grad()
+def test_levels_that_are_measured_are_left_alone():
+    image = dead_leaves((48, 48))[None].log()
+    free, held = (along_x(image).pulled(weight, image) for weight in (1e-4, 5.0))
+    errors = [(LearnedPrior()(data).log_brightness - image).std() for data in (free, held)]
+    assert errors[1] < 0.1 * errors[0]
 
 
 def test_it_follows_the_input_and_reports_its_iterates(tiny, device, dtype):
     events, flow = tiny
     result = Reconstructor("cnn")(events.to(device, dtype), flow.to(device, dtype), history=True)
     assert (result.image.device.type, result.image.dtype) == (device.type, dtype)
-    assert result.iterates.shape == (5, 1, 1, 13, 18)
+    assert result.iterates.shape == (4, 1, 1, 13, 18)
     assert torch.equal(result.iterates[-1], result.log_brightness)
 
 
@@ -119,7 +147,7 @@ def test_it_follows_the_input_and_reports_its_iterates(tiny, device, dtype):
 def test_gradients_agree_with_finite_differences(tiny, wiggled, dtype, step, slack):
     events, flow = tiny[0].to(dtype), tiny[1].to(dtype)
     probe = torch.randn(1, 1, 13, 18, dtype=dtype)
-    name = "prior.denoiser.network.stem.weight"
+    name = "prior.denoiser.levels.stem.weight"
 
     def value(amount):
         factor = {key: 1 + amount * (key == wiggled) for key in ("flow", "weight", "network")}
@@ -211,6 +239,28 @@ def test_state_dict_round_trips(tiny, tmp_path):
     torch.save(trained.state_dict(), tmp_path / "model.pt")
     blank.load_state_dict(torch.load(tmp_path / "model.pt", weights_only=True))
     assert torch.equal(blank(*tiny).image, trained(*tiny).image)
+
+
+@torch.no_grad()
+def test_the_first_networks_weights_load_from_every_kind_of_file(tiny, tmp_path):
+    first = LearnedPrior(weights=None)
+    first.denoiser = FirstDenoiser()
+    first.denoiser.network.head.weight.normal_(0, 0.02)
+    first.half().float()
+    expected = Reconstructor(first)(*tiny).log_brightness
+    save_weights(first, tmp_path / "weights.pt")
+    Adaptation(torch.ones(2, 13, 18), first).save(tmp_path / "camera.pt")
+    model = Reconstructor("cnn")
+    shipped, before = Reconstructor("cnn").state_dict(), model(*tiny).log_brightness
+    model.load_state_dict(Reconstructor(first).state_dict())
+    stored = (
+        LearnedPrior(weights=tmp_path / "weights.pt"),
+        Adaptation.load(tmp_path / "camera.pt").prior,
+    )
+    for loaded in (model, *map(Reconstructor, stored)):
+        assert torch.equal(loaded(*tiny).log_brightness, expected)
+    model.load_state_dict(shipped)
+    assert torch.equal(model(*tiny).log_brightness, before)
 
 
 def test_wrong_weights_are_refused(tmp_path):

@@ -21,7 +21,7 @@ from evinv.training import RecordingPackets, SimulatedPackets, collate, reconstr
 from evinv.training.__main__ import main
 from evinv.training.loop import Trainer
 from evinv.training.muon import orthogonalise
-from evinv.training.pool import augment, unpack
+from evinv.training.problems import augment, unpack
 
 SIZE = (16, 20)
 
@@ -101,10 +101,24 @@ def gradients(indices, wrap=lambda module: module):
     return {name: parameter.grad for name, parameter in model.named_parameters()}
 
 
+def on_two_ranks(work, folder, monkeypatch):
+    def start(rank):
+        distributed.init_process_group(
+            "gloo", f"file://{folder}/store", timedelta(seconds=120), world_size=2, rank=rank
+        )
+        work(rank, folder)
+
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    ranks = [multiprocessing.get_context("fork").Process(target=start, args=(k,)) for k in (0, 1)]
+    for process in ranks:
+        process.start()
+    for process in ranks:
+        process.join(180)
+        process.kill()
+    assert [process.exitcode for process in ranks] == [0, 0]
+
+
 def rank_main(rank, folder):
-    distributed.init_process_group(
-        "gloo", f"file://{folder}/store", timedelta(seconds=120), world_size=2, rank=rank
-    )
     found = gradients([rank, rank + 2], nn.parallel.DistributedDataParallel)
     torch.save(found, folder / f"{rank}.pt")
     distributed.destroy_process_group()
@@ -113,15 +127,8 @@ def rank_main(rank, folder):
 @pytest.mark.skipif(not distributed.is_available(), reason="torch was built without it")
 @pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
 def test_two_processes_give_the_single_process_gradients(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    expected, context = gradients(range(4)), multiprocessing.get_context("fork")
-    ranks = [context.Process(target=rank_main, args=(rank, tmp_path)) for rank in range(2)]
-    for process in ranks:
-        process.start()
-    for process in ranks:
-        process.join(180)
-        process.kill()
-    assert [process.exitcode for process in ranks] == [0, 0]
+    expected = gradients(range(4))
+    on_two_ranks(rank_main, tmp_path, monkeypatch)
     assert all(value.abs().max() > 0 for value in expected.values())
     for rank in range(2):
         found = torch.load(tmp_path / f"{rank}.pt", weights_only=True)
@@ -129,9 +136,6 @@ def test_two_processes_give_the_single_process_gradients(tmp_path, monkeypatch):
 
 
 def command_on_rank(rank, folder):
-    distributed.init_process_group(
-        "gloo", f"file://{folder}/store", timedelta(seconds=120), world_size=2, rank=rank
-    )
     run = Trainer.run
 
     def run_and_keep(trainer, steps):
@@ -149,16 +153,8 @@ BRIEF_RUN = ["laplacian", "--steps=2", "--scenes=1", "--size", "16", "16", "--de
 @pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
 def test_two_processes_train_one_network_on_both_their_batches(tmp_path, monkeypatch):
     pytest.importorskip("skimage")
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     main([*BRIEF_RUN, str(tmp_path / "alone")])
-    context = multiprocessing.get_context("fork")
-    ranks = [context.Process(target=command_on_rank, args=(rank, tmp_path)) for rank in range(2)]
-    for process in ranks:
-        process.start()
-    for process in ranks:
-        process.join(180)
-        process.kill()
-    assert [process.exitcode for process in ranks] == [0, 0]
+    on_two_ranks(command_on_rank, tmp_path, monkeypatch)
     alone, shared = (
         torch.load(tmp_path / run / "state.pt")["model"] for run in ("alone", "shared")
     )
@@ -180,7 +176,7 @@ def test_orthogonalising_levels_the_singular_values(rows, columns, tall):
 def test_augmentation_keeps_a_problem_solved(seed):
     truth, (x, y) = torch.randn(1, 1, 6, 8), torch.randn(2, 1, 1, 6, 8)
     along = (torch.cat([x, y], 1) * centred_gradient(truth)).sum(1, keepdim=True)
-    problem = torch.cat([truth, truth, x * along, y * along, x * x, x * y, y * y], 1)
+    problem = torch.cat([*[truth] * 3, x * along, y * along, x * x, x * y, y * y, x, y * y], 1)
     data, _, turned = unpack("plain", augment("plain", problem, Random(seed)))
     assert data.gradient(turned.contiguous()).abs().max() < 1e-3
 
