@@ -37,6 +37,7 @@ __all__ = ["Recipe", "train_laplacian", "train_prior", "train_tone"]
 logger = logging.getLogger(__name__)
 
 _UNEVEN_SHARE = 0.6
+_SEVERE_FROM = 0.6  # Of the steps. Easy samples come first, and teach what levels can be told.
 _TOLERANCE = 4e-3  # Of conjugate gradients in training. The batch's own noise is far larger.
 
 
@@ -44,13 +45,15 @@ def _prior_loss(log_brightness: Tensor, truth: Tensor) -> Tensor:
     return reconstruction_loss(log_brightness, truth) + 1.5 * displayed_error(log_brightness, truth)
 
 
-def _batchable(drawn: Iterable[list[Problem]]) -> dict[tuple[str, int], list[Tensor]]:
+def _batchable(
+    drawn: Iterable[list[Problem]], severe: bool = False
+) -> dict[tuple[str, int], list[Tensor]]:
     """Problems by their kind and height."""
     pool, random = defaultdict(list), Random(0)
     for problems in drawn:
         for kind, _, _, planes in problems:
             if kind == "plain" and random.random() < _UNEVEN_SHARE:
-                planes = unevenly_balanced(planes, random)
+                planes = unevenly_balanced(planes, random, severe)
             pool[kind, planes.shape[1]].append(as_measured(kind, planes))
     return pool
 
@@ -60,7 +63,9 @@ def train_prior(
 ) -> None:
     """Train a :class:`LearnedPrior` through its solver, or resume. It ends in ``weights.pt``."""
     pool = _batchable(scenes(draw_problems, recipe, folder, group or Group()))
-    held_out = _batchable(scenes(draw_problems, recipe, folder, group or Group(), validation=True))
+    held_out = _batchable(
+        scenes(draw_problems, recipe, folder, group or Group(), validation=True), True
+    )
     torch.manual_seed(recipe.seed)
     prior = LearnedPrior(weights=None).to(device)
     prior.solver = ConjugateGradient(_TOLERANCE)
@@ -68,7 +73,13 @@ def train_prior(
     def loss(step: int, random: Random) -> Tensor:
         kind, height = random.choices(list(pool), [len(each) for each in pool.values()])[0]
         count = max(round(recipe.batch_size * (recipe.size[0] / height) ** 2), 1)
-        batch = torch.stack(random.choices(pool[kind, height], k=count)).to(device)
+        drawn = random.choices(pool[kind, height], k=count)
+        if kind == "plain" and step >= _SEVERE_FROM * recipe.steps:
+            drawn = [
+                unevenly_balanced(each, random, True) if random.random() < _UNEVEN_SHARE else each
+                for each in drawn
+            ]
+        batch = torch.stack(drawn).to(device)
         data, start, truth = unpack(kind, augment(kind, batch, random))
         unrolled = step >= recipe.single_steps
         prior.steps = STEPS if unrolled else 1
