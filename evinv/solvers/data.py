@@ -51,9 +51,12 @@ class DataTerm(ABC):
         pull: The part of ``H`` that is diagonal: a number, or ``(B, 1, H, W)``.
         pull_bound: An upper limit on ``pull``.
         scale: Image pixels along the side of a sensor pixel.
+        certainty: ``(B, 1, H, W)`` from 0 to 1, where it is known: how much evidence stands behind
+            each pixel's slopes. It is no part of the cost, and guides a learned prior.
     """
 
     information: Tensor | None = None
+    certainty: Tensor | None = None
 
     def __init__(self, rhs: Tensor, bound: float, scale: int = 1) -> None:
         self.rhs, self.bound, self.scale = rhs, bound, scale

@@ -168,4 +168,5 @@ def data_term(belief: Tensor, level: Tensor, pull: float, scale: int) -> Gradien
     one_axis = (2 - 2 * sure.mean((2, 3), keepdim=True)).clamp(max=1)
     weight = (pull * one_axis.square() + _UNSEEN_PULL * lacking) / scale**2
     data = GradientData(levelled[:, :3], levelled[:, 3:], scale=scale)
+    data.certainty = sure
     return data.pulled(weight, level, bound=(pull + _UNSEEN_PULL) / scale**2)
