@@ -6,30 +6,24 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate
 
-from evinv._tensors import full_precision
+from evinv._tensors import at_least_float32, full_precision
 from evinv.operators.gradient import centred_gradient, gradient, gradient_adjoint
+from evinv.ops.spectral import precondition
 from evinv.priors.unet import UNet
-from evinv.solvers import DataTerm, GradientData, LeastSquares
-from evinv.solvers.preconditioner import SpectralPreconditioner
+from evinv.solvers import DataTerm
 
 # An image's levels spread about this much wider than its slopes. Fainter slopes are noise.
 _LEVEL_IN_SLOPES, _LEAST_SLOPE = 6.0, 0.02
-_REACH = 60.0  # Sensor pixels over which a corrected slope moves the levels.
+_REACH = 100.0  # Sensor pixels over which a corrected slope moves the levels, at most.
+_PULL_ON_CHANGE = 3.0  # One axis of motion gives a data term about a third of a full gradient.
 # The pull that marks event sums, and that at which levels are measured and half left alone.
 _FAINT_PULL, _FIRM_PULL = 0.003, 0.1
 
 
 def measured_slopes(data: DataTerm, image: Tensor, trust: Tensor | float) -> tuple[Tensor, Tensor]:
     """The measured slopes and the image's misfit, ``(B, 4, H, W)``, and their information."""
-    if isinstance(data, GradientData):
-        information, evidence = data.information, data.evidence
-    elif isinstance(data, LeastSquares) and data.direction is not None:
-        weighted = data.weight * data.direction
-        x, y = data.direction.split(1, 1)
-        information = torch.cat([x * weighted, y * weighted[:, 1:]], 1)
-        evidence = -data.target * weighted
-    else:
-        information, evidence = image.new_zeros(len(image), 5, *image.shape[2:]).split((3, 2), 1)
+    blank = image.new_zeros(()).expand(len(image), 5, *image.shape[2:])
+    information, evidence = data.slopes() or blank.split((3, 2), 1)
     # However many windows are fused, the network sees their weighted mean.
     share = ((information[:, :1] + information[:, 2:]).square() + 0.01).rsqrt()
     information, evidence = information * share, evidence * share
@@ -37,6 +31,19 @@ def measured_slopes(data: DataTerm, image: Tensor, trust: Tensor | float) -> tup
     explained = torch.addcmul(information[:, :2] * along_x, information[:, 1:], along_y)
     misfit = (evidence - explained) * trust
     return torch.cat([explained + misfit, 4 * misfit], 1), information
+
+
+def integrated(slopes: Tensor, data: DataTerm) -> Tensor:
+    """The change of levels that ``(B, 2, H, W)`` slopes make, held back by the data's pull.
+
+    The pull hides the false ramps that a real sensor's uneven balance makes along one axis. A
+    network that is free to undo it restores those ramps too.
+    """
+    source = gradient_adjoint(at_least_float32(slopes))
+    zero = source.new_zeros(len(source))
+    pull = data.pull.mean((1, 2, 3)) if isinstance(data.pull, Tensor) else data.pull
+    shift = zero + (_PULL_ON_CHANGE * pull + (_REACH * data.scale) ** -2)
+    return precondition(source, torch.stack([zero, zero, zero + 1, shift], 1), None, True)
 
 
 class _InOwnUnits:
@@ -83,10 +90,10 @@ class Denoiser(nn.Module):
         if step:
             change = own.unit * self.details(planes).to(image.dtype)
         else:
-            change = self._level(own, planes, data.scale)
+            change = self._level(own, planes, data)
         return image + change * (_FIRM_PULL / (pull + _FIRM_PULL))
 
-    def _level(self, own: _InOwnUnits, planes: Tensor, scale: int) -> Tensor:
+    def _level(self, own: _InOwnUnits, planes: Tensor, data: DataTerm) -> Tensor:
         """The network corrects slopes, and integration spreads that over whole regions.
 
         So to remove a halo, or to strengthen a weak edge, it need only know the edge.
@@ -99,9 +106,8 @@ class Denoiser(nn.Module):
             output = interpolate(coarse.to(planes.dtype), scale_factor=2, mode="bilinear")
             offset, gain, steepening, added = output[..., :height, :width].split((1, 1, 1, 2), 1)
             slopes = torch.addcmul(own.slopes * steepening, added, own.unit, value=0.15)
-            integrate = SpectralPreconditioner(offset, 0.0, 0.0, 2.0, 2 / (_REACH * scale) ** 2)
             direct = torch.addcmul(2 * own.unit * offset, own.centred, gain, value=0.25)
-            return integrate(gradient_adjoint(slopes), direct)
+            return integrated(slopes + gradient(direct), data)
 
 
 class FirstDenoiser(nn.Module):

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from evinv._tensors import per_sample
+from evinv._tensors import full_precision, per_sample
 from evinv.priors.base import Callback, Solution
 from evinv.priors.denoisers import Denoiser, FirstDenoiser
 from evinv.priors.plug_and_play import HalfQuadraticSplitting
@@ -21,6 +21,8 @@ __all__ = ["LearnedPrior"]
 
 STEPS = 2
 _START_WEIGHT = 0.005
+# The last step is halved at weight 1, and so are its matrix and its coupling.
+_LAST_SHARE, _LAST_COUPLING = 0.5, 0.05
 
 
 def rough_start(weight: float = 1.0) -> TotalVariation:
@@ -62,13 +64,22 @@ class LearnedPrior(HalfQuadraticSplitting):
 
     def minimize(self, data: DataTerm, initial: Tensor | None, callback: Callback) -> Solution:
         start = self.start.solver(data, _START_WEIGHT * self.strength, 0.0, initial, None)
-        refined = self.refine(data, start, callback)
-        if self.denoiser.relaxation == 1:
-            return refined
-        image = torch.lerp(start, refined.log_brightness, self.denoiser.relaxation)
+        return self.refine(data, start, callback)
+
+    def refine(self, data: DataTerm, image: Tensor, callback: Callback = None) -> Solution:
+        refined = super().refine(data, image, callback)
+        result = refined.log_brightness
+        if self.denoiser.relaxation != 1:
+            result = torch.lerp(image, result, self.denoiser.relaxation)
+        # A last step on the data returns the fine texture that the network took for noise. A
+        # Laplacian or a finer grid has mostly noise to return.
+        if data.scale == 1 and data.certainty is not None:
+            with full_precision(result):
+                step = data.majorizer(0.0, _LAST_SHARE, _LAST_COUPLING)(data.gradient(result))
+                result = result - step / (1 + per_sample(self.strength, result))
         if callback is not None:
-            callback(image)
-        return Solution(image, refined.solve)
+            callback(result)
+        return Solution(result, refined.solve)
 
     def denoise(self, image: Tensor, step: int, data: DataTerm) -> Tensor:
         return self.denoiser(image, data, step, 2 / (1 + per_sample(self.strength, image)))

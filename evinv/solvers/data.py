@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from evinv._tensors import (
@@ -80,6 +81,10 @@ class DataTerm(ABC):
 
         With a ``bound``, the measurements count as that strong at every pixel, in all directions.
         """
+
+    def slopes(self) -> tuple[Tensor, Tensor] | None:
+        """The information and the evidence of :class:`GradientData`, if slopes are measured."""
+        return None
 
     def pulled(
         self, weight: Tensor | float, anchor: Tensor | None = None, bound: float | None = None
@@ -182,6 +187,12 @@ class LeastSquares(DataTerm):
     def _constant(self) -> Tensor:
         return dot(self.weight * self.target, self.target) / 2
 
+    def slopes(self) -> tuple[Tensor, Tensor] | None:
+        if self.direction is None:
+            return None
+        weighted, (x, y) = self.weight * self.direction, self.direction.split(1, 1)
+        return torch.cat([x * weighted, y * weighted[:, 1:]], 1), -self.target * weighted
+
     def _inverse(
         self, smoothing: Coefficient, shift: Coefficient, bound: float | None
     ) -> LinearMap:
@@ -216,6 +227,9 @@ class GradientData(DataTerm):
 
     def _normal(self, image: Tensor) -> Tensor:
         return Stencil(self.information, None, each_sample(0.0, self.rhs), None)(image)
+
+    def slopes(self) -> tuple[Tensor, Tensor]:
+        return self.information, self.evidence
 
     def _constant(self) -> Tensor:
         # The least that keeps each pixel's cost from going negative: 1/2 w b^2 for one window.

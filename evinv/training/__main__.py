@@ -19,7 +19,7 @@ from evinv.training.recipes import Recipe, train_laplacian, train_prior, train_t
 
 # These made the shipped weights.
 RECIPES = {
-    "prior": Recipe(steps=7500, scenes=1325, size=(120, 168), batch_size=4, single_steps=2000),
+    "prior": Recipe(steps=9000, scenes=1325, size=(120, 168), batch_size=4, single_steps=2000),
     "laplacian": Recipe(steps=1500, scenes=300, size=(64, 80), batch_size=4),
 }
 _TRAINERS = {"prior": train_prior, "laplacian": train_laplacian}
@@ -35,6 +35,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--size", type=int, nargs=2, metavar=("H", "W"), help="of the samples")
     parser.add_argument("--batch-size", type=int, help="samples in a step, for each process")
     parser.add_argument("--photos", type=Path, help="a folder of photographs to film as well")
+    parser.add_argument(
+        "--lpips-backbone", type=Path, metavar="FILE", help="AlexNet, for a perceptual loss"
+    )
     parser.add_argument("--seed", type=int)
     parser.add_argument(
         "--device", default="auto", help="cpu, cuda, cuda:1 (default: a GPU if any)"

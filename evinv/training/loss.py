@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
@@ -10,6 +12,7 @@ from evinv._tensors import check_shape
 from evinv.operators.gradient import gradient
 
 _OCTAVES = 4
+_PERCEPTUAL = 1.2
 
 
 def reconstruction_loss(log_brightness: Tensor, truth: Tensor) -> Tensor:
@@ -32,9 +35,15 @@ def reconstruction_loss(log_brightness: Tensor, truth: Tensor) -> Tensor:
     return displayed + 2 * detail + 3 * slope_error(log_brightness - truth)
 
 
-def displayed_error(log_brightness: Tensor, truth: Tensor) -> Tensor:
-    """The first of those terms alone. Coarse levels rule it."""
-    return _root_mean_square(_display(log_brightness) - _display(truth))
+def prior_loss(
+    log_brightness: Tensor,
+    truth: Tensor,
+    perceptual: Callable[[Tensor, Tensor], Tensor] | None = None,
+) -> Tensor:
+    """:func:`reconstruction_loss` with more weight on coarse levels, and a perceptual distance."""
+    shown, wanted = _display(log_brightness), _display(truth)
+    loss = reconstruction_loss(log_brightness, truth) + 1.5 * _root_mean_square(shown - wanted)
+    return loss if perceptual is None else loss + _PERCEPTUAL * perceptual(shown, wanted).mean()
 
 
 def slope_error(difference: Tensor) -> Tensor:

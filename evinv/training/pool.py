@@ -39,6 +39,7 @@ class Recipe:
         single_steps: For the prior: the first gradient steps, which go through one step of HQS
             only and cost half as much.
         photos: A folder of photographs to film besides scikit-image's.
+        lpips_backbone: For the prior: torchvision's AlexNet weights, which add a perceptual loss.
     """
 
     steps: int
@@ -48,6 +49,7 @@ class Recipe:
     single_steps: int = 0
     seed: int = 0
     photos: Path | None = None
+    lpips_backbone: Path | None = None
 
     def __post_init__(self) -> None:
         if min(self.steps, self.scenes, self.batch_size) < 1:
@@ -66,7 +68,8 @@ def scenes(
     """The samples of each scene. Those for validation show no photograph that the others do."""
     own = [] if recipe.photos is None else read_photographs(recipe.photos)
     description = {"format": _FORMATS[draw.__name__], "samples": draw.__name__, **asdict(recipe)}
-    group.by_leader(lambda: _claim(folder, description | {"photos": len(own) or None}))
+    description |= {"photos": len(own) or None, "lpips_backbone": bool(recipe.lpips_backbone)}
+    group.by_leader(lambda: _claim(folder, description))
     name, word, count = "scenes", "scene", recipe.scenes
     if validation:
         name = word = "validation"

@@ -215,11 +215,11 @@ def as_measured(kind: str, problem: Tensor) -> Tensor:
     return torch.cat([(gain * truth[0]).half(), problem[1:]])
 
 
-def unevenly_balanced(problem: Tensor, random: Random, severe: bool = False) -> Tensor:
+def unevenly_balanced(problem: Tensor, random: Random) -> Tensor:
     """Planes of motion along one axis, from a sensor whose balance of ON and OFF is not even.
 
     It drifts over the sensor and with the light. That adds false slopes wherever events fire, and
-    they pile up into false levels. If ``severe``, it drifts further, and with the rate of events.
+    they pile up into false levels.
     """
     truth, _, anchor, evidence, rest = problem[None].float().split((1, 1, 1, 2, 5), 1)
     xx, xy, yy, certainty, _ = rest.mean((0, 2, 3)).tolist()
@@ -230,10 +230,6 @@ def unevenly_balanced(problem: Tensor, random: Random, severe: bool = False) -> 
     drift = interpolate(knots, truth.shape[2:], mode="bicubic", align_corners=True)
     drift = drift + random.gauss(0, 1) * blur(truth, 2.0) / (truth.std() + 1e-6)
     activity = blur(evidence.norm(dim=1, keepdim=True), 1.5)
-    if severe:
-        activity = activity + 0.15 * activity.mean()
-        rate = blur(activity, 3.0)
-        drift = 2.2 * (drift + random.gauss(0, 1) * rate / (rate.std() + 1e-6))
     drift = drift - (drift * activity).sum() / (activity.sum() + 1e-6)
     angle = math.atan2(2 * xy, xx - yy) / 2
     heading = rest[:, :2] * math.cos(angle) + rest[:, 1:3] * math.sin(angle)
