@@ -19,7 +19,7 @@ from evinv.training.recipes import Recipe, train_laplacian, train_prior, train_t
 
 # These made the shipped weights.
 RECIPES = {
-    "prior": Recipe(steps=9000, scenes=1325, size=(120, 168), batch_size=4, single_steps=2000),
+    "prior": Recipe(steps=7000, scenes=1325, size=(120, 168), batch_size=4, single_steps=2000),
     "laplacian": Recipe(steps=1500, scenes=300, size=(64, 80), batch_size=4),
 }
 _TRAINERS = {"prior": train_prior, "laplacian": train_laplacian}

@@ -10,7 +10,7 @@ from evinv.evaluation import ssim
 from evinv.operators import Laplacian
 from evinv.operators.gradient import centred_gradient, gradient
 from evinv.pipelines import LaplacianReconstructor
-from evinv.priors.denoisers import Denoiser, FirstDenoiser
+from evinv.priors.denoisers import Denoiser, FirstDenoiser, integrated
 from evinv.priors.learned import LearnedPrior
 from evinv.priors.learned_laplacian import LaplacianNetwork
 from evinv.priors.unet import SHIPPED, save_weights
@@ -65,8 +65,15 @@ def test_it_helps_super_resolution_and_colour(scale, bayer):
 def test_the_last_step_brings_the_image_closer_to_its_events(batch):
     data = Reconstructor().data_term(batch.events, batch.flow)
     solution = LearnedPrior()(data, history=True)
-    halfway = (solution.iterates[1] + solution.iterates[-2]) / 2
-    assert (data.cost(solution.log_brightness) < 0.95 * data.cost(halfway)).all()
+    assert (data.cost(solution.log_brightness) < 0.95 * data.cost(solution.iterates[-2])).all()
+
+
+def test_the_pull_holds_back_a_ramp_and_spares_an_edge():
+    ramp = torch.linspace(0, 1, 200).expand(1, 1, 8, 200)
+    edge = (ramp > 0.5).float()
+    data = along_x(ramp).pulled(3e-4)
+    assert float(integrated(gradient(ramp), data).std() / ramp.std()) < 0.3
+    assert float(integrated(gradient(edge), data).diff().max()) > 0.95
 
 
 @torch.no_grad()
@@ -136,7 +143,7 @@ def test_it_follows_the_input_and_reports_its_iterates(tiny, device, dtype):
     events, flow = tiny
     result = Reconstructor("cnn")(events.to(device, dtype), flow.to(device, dtype), history=True)
     assert (result.image.device.type, result.image.dtype) == (device.type, dtype)
-    assert result.iterates.shape == (4, 1, 1, 13, 18)
+    assert result.iterates.shape == (5, 1, 1, 13, 18)
     assert torch.equal(result.iterates[-1], result.log_brightness)
 
 
