@@ -2,60 +2,41 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor, nn
 
-from evinv._tensors import at_least_float32, check_shape, constant
+from evinv._tensors import check_shape
 
 __all__ = ["ToneMap", "tone_levels", "tone_map"]
 
-# The pixels, from dark to bright, are averaged in bands with these edges. The first band is black
-# and the last white. A percentile would hang on a single pixel, and make the gradient jump.
-_BANDS = (0.0, 0.015, 0.12, 0.35, 0.65, 0.88, 0.985, 1.0)
-_FEWEST_SAMPLES = 8000  # Pixels that are looked at, where an image has so many.
+# Black and white are the means of this share of pixels at each end. A percentile would hang on a
+# single pixel, and make the image's gradient jump.
+_TAIL = 0.015
 _LEAST_RANGE = 0.02  # Less than this is rounding, and must not be stretched into a pattern.
-# From an image's `histogram` to its shoulder and the logarithm of its width, both in units of its
-# range. `python -m evinv.training tone` fits and prints them, from simulated scenes alone.
-_CURVE = (
-    (0.187, -0.731, -1.084, 0.878, 2.062, -0.477, 0.002),
-    (-1.127, -0.386, 0.013, 0.476, 0.897, -1.216, -0.741),
-)
+# The shoulder's height above the mean, the least width, and the width per standard deviation.
+# `python -m evinv.training tone` fits and prints them, from simulated scenes alone.
+_CURVE = (0.42, 0.24, 0.43)
 
 
-@constant
-def _band_weights(count: int) -> Tensor:
-    """``(bands, count)``: takes sorted values to each band's mean."""
-    edges = torch.tensor(_BANDS, dtype=torch.float64, device="cpu")[:, None] * count
-    below = (edges - torch.arange(count, device="cpu")).clamp(0, 1)
-    return below.diff(dim=0) / edges.diff(dim=0)
+def image_statistics(log_brightness: Tensor) -> Tensor:
+    """Each sample's black, white, mean and standard deviation, ``(B, 4)``."""
+    stride = 2 if min(log_brightness.shape[2:]) > 100 else 1
+    values = log_brightness[..., ::stride, ::stride].flatten(1)
+    count = int(values.shape[1] * _TAIL) + 1
+    low = values.topk(count, largest=False, sorted=False).values.mean(1)
+    high = values.topk(count, sorted=False).values.mean(1)
+    margin = (_LEAST_RANGE - (high - low)).clamp(min=0) / 2
+    mean = values.mean(1)
+    deviation = ((values - mean.unsqueeze(1)).square().mean(1) + 1e-8).sqrt()
+    return torch.stack([low - margin, high + margin, mean, deviation], 1)
 
 
-@constant
-def _curve() -> Tensor:
-    return torch.tensor(_CURVE, dtype=torch.float64, device="cpu")
-
-
-def histogram(log_brightness: Tensor, contrast: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
-    """Each sample's black and its range, ``(B, 1)``, and ``(B, 6)`` numbers from 0 to 1.
-
-    Those are where the inner bands lie in the range, and how wide that is.
-    """
-    stride = math.isqrt(math.prod(log_brightness.shape[2:]) // _FEWEST_SAMPLES) or 1
-    values = at_least_float32(log_brightness[..., ::stride, ::stride]).flatten(1).sort().values
-    bands = (values.unsqueeze(1) * _band_weights(values, values.shape[1])).sum(2)
-    low, inner, high = bands.split((1, len(_BANDS) - 3, 1), 1)
-    extent = (high - low).clamp(min=_LEAST_RANGE)
-    black = torch.add(low + high, extent, alpha=-1) / 2
-    return black, extent, torch.cat([(inner - black) / extent, (extent / contrast).tanh()], 1)
-
-
-def fitted_levels(black: Tensor, extent: Tensor, shape: Tensor, curve: Tensor) -> Tensor:
-    """:func:`tone_levels` from a :func:`histogram` and ``(2, 7)`` coefficients."""
-    shoulder, width = ((shape.unsqueeze(1) * curve[:, :-1]).sum(2) + curve[:, -1]).split(1, 1)
-    ends = [black, black + extent, torch.addcmul(black, extent, shoulder), extent * width.exp()]
-    return torch.cat(ends, 1)
+def fitted_levels(
+    statistics: Tensor, shoulder: Tensor | float, floor: Tensor | float, growth: Tensor | float
+) -> Tensor:
+    """:func:`tone_levels` from :func:`image_statistics` and a curve's coefficients."""
+    black, white, mean, deviation = statistics.unbind(1)
+    return torch.stack([black, white, mean + shoulder, floor + growth * deviation], 1)
 
 
 def tone_levels(log_brightness: Tensor, contrast: float = 1.0) -> Tensor:
@@ -63,14 +44,15 @@ def tone_levels(log_brightness: Tensor, contrast: float = 1.0) -> Tensor:
 
     The columns are black and white, beyond which about 0.6% of the pixels lie each, then the
     shoulder and the width of the curve. The true contrast threshold is rarely known, so these two
-    follow the image's histogram: a bright wall with a few dark marks stays bright.
+    follow the image's mean and spread.
 
     Args:
         contrast: The factor by which the image's contrast is known to be overstated.
     """
     check_shape("log_brightness", log_brightness, "B", "C", "H", "W")
-    black, extent, shape = histogram(log_brightness, contrast)
-    return fitted_levels(black, extent, shape, _curve(shape)).to(log_brightness.dtype)
+    shoulder, floor, growth = _CURVE
+    statistics = image_statistics(log_brightness)
+    return fitted_levels(statistics, contrast * shoulder, contrast * floor, growth)
 
 
 def tone_map(

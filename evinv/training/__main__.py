@@ -53,8 +53,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             level = logging.WARNING if group.rank else logging.INFO
             logging.basicConfig(level=level, format="%(asctime)s %(message)s", datefmt="%X")
             if network == "tone":
-                rows = train_tone(recipe, folder, group).tolist()
-                outcome = "\n".join(", ".join(f"{value:.3f}" for value in row) for row in rows)
+                outcome = ", ".join(f"{value:.2f}" for value in train_tone(recipe, folder, group))
             else:
                 _TRAINERS[network](recipe, folder, choose_device(device), group)
                 outcome = str(folder / "weights.pt")

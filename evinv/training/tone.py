@@ -8,21 +8,36 @@ from random import Random
 import torch
 from torch import Tensor
 
-from evinv.display import fitted_levels, histogram, tone_map
+from evinv.display import fitted_levels, image_statistics, tone_map
 from evinv.priors import Prior
 from evinv.training.problems import Problem, unpack
+from evinv.training.samples import log_uniform
 
 _SAMPLES = 400  # Pixels of each image.
-_RIDGE = 1e-4
-# A camera stores brightness to a power from 1 / 2.2, as for a screen, to 1.
-_POWERS = (1.0, 2.0)
+# A camera stores brightness as for a screen, or linearly, which is that to the power of 2.2.
+_POWERS = (1.0, 2.2)
+_MOST_CLIPPED = 0.03  # Of the pixels.
+# A camera exposes for a mid-tone, which a crop of a photograph has partly lost.
+_MID_TONE, _EXPOSURE_PULL = 0.42, 0.2
+_FAINTEST = 1 / 3  # Real thresholds reach three times the simulated ones.
+
+
+def _as_stored(picture: Tensor, random: Random) -> Tensor:
+    """A picture in the tones of a random camera, from 0 to 1."""
+    stored = picture ** log_uniform(random, *_POWERS)
+    stored = stored.clamp(max=stored.quantile(1 - random.uniform(0, _MOST_CLIPPED)))
+    stored = tone_map(stored, exponentiate=False)
+    powers = torch.logspace(-0.6, 0.6, 25)
+    means = (stored.flatten()[::7] ** powers.unsqueeze(1)).mean(1)
+    wanted = stored.mean() + _EXPOSURE_PULL * (_MID_TONE - stored.mean())
+    return stored ** powers[(means - wanted).abs().argmin()]
 
 
 @torch.no_grad()
 def draw_examples(
     drawn: Iterable[list[Problem]], priors: Sequence[Prior], random: Random
 ) -> list[Tensor]:
-    """The histograms of reconstructions, some of their pixels, and how those should look.
+    """The statistics of reconstructions, some of their pixels, and how those should look.
 
     Each scene gives one, and the priors take turns.
     """
@@ -32,34 +47,27 @@ def draw_examples(
         if shot == "rest":  # Its truth is no picture.
             continue
         data, _, truth = unpack(kind, planes[None].float())
-        picture = (truth * random.uniform(*_POWERS) / gamma).exp()
-        pixels = torch.tensor(random.choices(range(truth.numel()), k=_SAMPLES))
-        wanted = tone_map(picture, exponentiate=False).flatten(1)[:, pixels]
+        wanted = _as_stored((truth / gamma).exp(), random)
         image = priors[len(rows) % len(priors)](data).log_brightness
-        rows.append((*histogram(image), image.flatten(1)[:, pixels], wanted))
+        image = image * log_uniform(random, _FAINTEST, 1)
+        pixels = torch.tensor(random.choices(range(truth.numel()), k=_SAMPLES))
+        rows.append((image_statistics(image), *(x.flatten(1)[:, pixels] for x in (image, wanted))))
     return [torch.cat(column) for column in zip(*rows, strict=True)]
 
 
 def squared_errors(curve: Tensor, examples: Sequence[Tensor]) -> Tensor:
-    black, extent, shape, values, wanted = examples
-    shown = tone_map(values[:, None, None], fitted_levels(black, extent, shape, curve))
+    statistics, values, wanted = examples
+    shown = tone_map(values[:, None, None], fitted_levels(statistics, *curve))
     return (shown.flatten(1) - wanted).square().mean(1)
 
 
 def fit_curve(examples: Sequence[Tensor]) -> Tensor:
-    """The ``(2, 7)`` coefficients of :mod:`evinv.display` that give the least error."""
-    curve = torch.zeros(2, 7)
-    curve[:, -1] = torch.tensor([0.7, -1.0])
-    optimizer = torch.optim.LBFGS(
-        [curve.requires_grad_()], max_iter=150, line_search_fn="strong_wolfe"
-    )
-
-    def closure() -> Tensor:
+    """The three coefficients of :mod:`evinv.display` that give the least error."""
+    logarithms = torch.full((3,), -1.0, requires_grad=True)
+    optimizer = torch.optim.Adam([logarithms], 0.05)
+    for _ in range(300):
         optimizer.zero_grad()
         # The root keeps the hopeless images from drowning out the rest.
-        loss = squared_errors(curve, examples).sqrt().mean() + _RIDGE * curve[:, :-1].square().sum()
-        loss.backward()
-        return loss
-
-    optimizer.step(closure)
-    return curve.detach()
+        (squared_errors(logarithms.exp(), examples) + 1e-6).sqrt().mean().backward()
+        optimizer.step()
+    return logarithms.detach().exp()

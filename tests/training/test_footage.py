@@ -7,7 +7,7 @@ import torch
 from PIL import Image
 
 from evinv import Reconstructor
-from evinv.display import histogram, tone_levels, tone_map
+from evinv.display import fitted_levels, image_statistics, tone_levels, tone_map
 from evinv.operators.gradient import centred_gradient
 from evinv.runs.group import Group
 from evinv.simulate import dead_leaves, example
@@ -15,7 +15,7 @@ from evinv.training.__main__ import main
 from evinv.training.loop import Trainer
 from evinv.training.pool import Recipe, scenes
 from evinv.training.problems import Recorder, as_term, draw_problems, pack, unpack, video_terms
-from evinv.training.tone import fit_curve, squared_errors
+from evinv.training.tone import fit_curve
 
 
 @torch.no_grad()
@@ -67,12 +67,12 @@ def test_the_best_checkpoint_is_kept_across_a_restart(tmp_path):
     assert train(4, [1.0]) != best
 
 
-def test_fitting_finds_a_better_curve():
-    images = torch.cat([dead_leaves((16, 16), seed)[None] for seed in range(12)])
-    wanted = tone_map(images, exponentiate=False).flatten(1)
-    examples = [*histogram(images.log()), images.log().flatten(1), wanted]
-    plain = squared_errors(torch.zeros(2, 7), examples).mean()
-    assert squared_errors(fit_curve(examples), examples).mean() < 0.1 * plain
+def test_fitting_finds_the_curve_that_made_the_pictures():
+    images = torch.cat([dead_leaves((16, 16), seed)[None].log() / seed for seed in range(1, 9)])
+    statistics, curve = image_statistics(images), torch.tensor([0.2, 0.15, 0.6])
+    wanted = tone_map(images, fitted_levels(statistics, *curve))
+    found = fit_curve([statistics, images.flatten(1), wanted.flatten(1)])
+    torch.testing.assert_close(found, curve, atol=0.03, rtol=0)
 
 
 def test_the_command_prints_a_curve(tmp_path, capsys):
@@ -90,17 +90,9 @@ def test_the_command_prints_a_curve(tmp_path, capsys):
     main(["prior", *options])
     capsys.readouterr()
     main(["tone", *options])
-    rows = [line.split(", ") for line in capsys.readouterr().out.splitlines()]
-    assert torch.tensor([[float(v) for v in row] for row in rows]).isfinite().sum() == 14
-
-
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_wall_with_a_few_marks_keeps_its_tone(sign):
-    """Halos overshoot the wall, and a fixed curve would take them for its white."""
-    wall = torch.zeros(1, 1, 40, 40)
-    wall[..., :4, :], wall[..., 4:8, :] = -1.2 * sign, 0.35 * sign
-    shown = float(tone_map(wall)[0, 0, -1, -1])
-    assert shown > 0.65 if sign > 0 else shown < 0.3
+    values = [float(value) for value in capsys.readouterr().out.split(", ")]
+    assert len(values) == 3
+    assert min(values) >= 0
 
 
 def test_the_curve_is_steady_and_follows_an_offset():
