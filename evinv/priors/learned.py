@@ -72,8 +72,8 @@ class LearnedPrior(HalfQuadraticSplitting):
         if self.denoiser.relaxation != 1:
             result = torch.lerp(image, result, self.denoiser.relaxation)
         # A last step on the data returns the fine texture that the network took for noise. A
-        # Laplacian or a finer grid has mostly noise to return.
-        if data.scale == 1 and data.certainty is not None:
+        # finer grid has mostly noise to return.
+        if data.scale == 1:
             with full_precision(result):
                 step = data.majorizer(0.0, _LAST_SHARE, _LAST_COUPLING)(data.gradient(result))
                 result = result - step / (1 + per_sample(self.strength, result))
