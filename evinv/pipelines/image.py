@@ -365,16 +365,17 @@ class Reconstructor(nn.Module):
         if framed is None:
             with full_precision(flow), one_thread(measurement.iwe):
                 data = measurement.data_term(self.formulation, self.layout)
-            solution = self.prior(data, history=history)
+            solution, known = self.prior(data, history=history), data.certainty
         else:
-            solution = framed[0].solve(self.prior, framed[1], self.scale, history)
+            solution, known = framed[0].solve(self.prior, framed[1], self.scale, history), None
         with one_thread(measurement.iwe):
             if framed is None:
                 log_brightness = self.join_colours(solution.log_brightness)
                 image = self.display(log_brightness)
             else:
                 image, log_brightness = framed[0].picture(solution.log_brightness)
-            niwe, certainty = measurement.niwe, measurement.certainty[:: self.channels]
+            known = measurement.certainty if known is None else known.detach()
+            niwe, certainty = measurement.niwe, known[:: self.channels]
             if trust is not None:
                 certainty = certainty * upsample(trust.to(certainty), self.scale)
         return Reconstruction(

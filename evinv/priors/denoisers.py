@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import avg_pool2d, interpolate, pad
 
-from evinv._tensors import at_least_float32, full_precision
+from evinv._tensors import at_least_float32, each_sample, full_precision
 from evinv.operators.gradient import centred_gradient, gradient, gradient_adjoint
 from evinv.ops.spectral import precondition
 from evinv.priors.unet import UNet
@@ -22,8 +22,8 @@ _FAINT_PULL, _FIRM_PULL = 0.003, 0.1
 
 def measured_slopes(data: DataTerm, image: Tensor, trust: Tensor | float) -> tuple[Tensor, Tensor]:
     """The measured slopes and the image's misfit, ``(B, 4, H, W)``, and their information."""
-    blank = image.new_zeros(()).expand(len(image), 5, *image.shape[2:])
-    information, evidence = data.slopes() or blank.split((3, 2), 1)
+    shape = (len(image), 5, *image.shape[2:])
+    information, evidence = data.slopes() or image.new_zeros(shape).split((3, 2), 1)
     # However many windows are fused, the network sees their weighted mean.
     share = ((information[:, :1] + information[:, 2:]).square() + 0.01).rsqrt()
     information, evidence = information * share, evidence * share
@@ -40,10 +40,10 @@ def integrated(slopes: Tensor, data: DataTerm) -> Tensor:
     network that is free to undo it restores those ramps too.
     """
     source = gradient_adjoint(at_least_float32(slopes))
-    zero = source.new_zeros(len(source))
     pull = data.pull.mean((1, 2, 3)) if isinstance(data.pull, Tensor) else data.pull
-    shift = zero + (_PULL_ON_CHANGE * pull + (_REACH * data.scale) ** -2)
-    return precondition(source, torch.stack([zero, zero, zero + 1, shift], 1), None, True)
+    shift = each_sample(_PULL_ON_CHANGE * pull + (_REACH * data.scale) ** -2, source)
+    coefficients = pad(pad(shift.unsqueeze(1), (1, 0), value=1.0), (2, 0))  # 0, 0, 1, shift.
+    return precondition(source, coefficients, None, True)
 
 
 class _InOwnUnits:
@@ -74,7 +74,7 @@ class Denoiser(nn.Module):
     ) -> Tensor:
         """``(B, 1, H, W)`` log brightness: with its levels set at step 0, and its detail later.
 
-        ``trust`` scales the misfit that the networks see.
+        ``trust`` scales the misfit that the networks see, and the detail that is restored.
         """
         measured, information = measured_slopes(data, image, trust)
         own, pull = _InOwnUnits(image, measured), data.pull * data.scale**2
@@ -88,10 +88,12 @@ class Denoiser(nn.Module):
         ]
         planes = torch.cat([own.planes, information, *maps], 1)
         if step:
-            change = own.unit * self.details(planes).to(image.dtype)
+            change = own.unit * trust * self.details(planes).to(image.dtype)
         else:
             change = self._level(own, planes, data)
-        return image + change * (_FIRM_PULL / (pull + _FIRM_PULL))
+        if isinstance(pull, Tensor):
+            return image.addcdiv(change, pull + _FIRM_PULL, value=_FIRM_PULL)
+        return image.add(change, alpha=_FIRM_PULL / (pull + _FIRM_PULL))
 
     def _level(self, own: _InOwnUnits, planes: Tensor, data: DataTerm) -> Tensor:
         """The network corrects slopes, and integration spreads that over whole regions.
@@ -100,14 +102,15 @@ class Denoiser(nn.Module):
         """
         height, width = planes.shape[2:]
         # Pooling would hide fine texture and noise.
-        sizes = planes[:, 1:6:4].abs() + planes[:, 2:7:4].abs()
+        magnitudes = planes[:, 1:7].abs()
+        sizes = magnitudes[:, 0:5:4] + magnitudes[:, 1:6:4]
         coarse = self.levels(avg_pool2d(torch.cat([planes, sizes], 1), 2, ceil_mode=True))
         with full_precision(planes):
             output = interpolate(coarse.to(planes.dtype), scale_factor=2, mode="bilinear")
             offset, gain, steepening, added = output[..., :height, :width].split((1, 1, 1, 2), 1)
             slopes = torch.addcmul(own.slopes * steepening, added, own.unit, value=0.15)
-            direct = torch.addcmul(2 * own.unit * offset, own.centred, gain, value=0.25)
-            return integrated(slopes + gradient(direct), data)
+            direct = torch.addcmul(own.unit * offset, own.centred, gain, value=0.125)
+            return integrated(torch.add(slopes, gradient(direct), alpha=2), data)
 
 
 class FirstDenoiser(nn.Module):

@@ -37,7 +37,7 @@ class Recipe:
         scenes: Simulated pictures, each of which gives several samples.
         size: The samples' ``(H, W)``.
         single_steps: For the prior: the first gradient steps, which go through one step of HQS
-            only and cost half as much.
+            only and cost a third as much.
         photos: A folder of photographs to film besides scikit-image's.
         lpips_backbone: For the prior: torchvision's AlexNet weights, which add a perceptual loss.
     """

@@ -106,7 +106,7 @@ def solved_samples(image, travel):
     x, y = (travel / travel.norm(dim=1, keepdim=True)).split(1, 1)
     along = (torch.cat([x, y], 1) * centred_gradient(image)).sum(1, keepdim=True)
     iwe = -along * travel.norm(dim=1, keepdim=True)
-    known = [x * x, x * y, y * y, x * along, y * along, torch.full_like(x, 1e-3), image]
+    known = [image, x * along, y * along, x * x, x * y, y * y, 0 * x + 0.4, 0 * x + 1]
     return torch.cat([*known, iwe, travel], 1)
 
 

@@ -57,8 +57,10 @@ def test_it_helps_super_resolution_and_colour(scale, bayer):
         Reconstructor(prior, scale=scale, bayer=bayer)(simulation.events, simulation.flow())
         for prior in ("tv", "cnn")
     )
-    errors = [gradient((x.log_brightness - truth * 1.5).transpose(0, 1)).std() for x in (cnn, tv)]
-    assert errors[0] < errors[1]
+    images = (cnn.log_brightness, tv.log_brightness, truth)
+    centred = torch.stack([(x - x.mean((2, 3), keepdim=True)).flatten() for x in images])
+    with_cnn, with_tv, _ = centred.corrcoef()[2]
+    assert with_cnn > with_tv + 0.03
 
 
 @torch.no_grad()
@@ -79,7 +81,7 @@ def test_the_pull_holds_back_a_ramp_and_spares_an_edge():
 @torch.no_grad()
 def test_a_larger_weight_is_smoother(batch):
     events, flow = batch.events.unbind()[0], batch.flow[:1]
-    images = [Reconstructor("cnn", weight=w)(events, flow).log_brightness for w in (0, 1, 4, 16)]
+    images = [Reconstructor("cnn", weight=w)(events, flow).log_brightness for w in (0, 1, 2, 4, 16)]
     roughness = [float(gradient(image).abs().mean()) for image in images]
     assert roughness == sorted(roughness, reverse=True)
     assert roughness[-1] < 0.8 * roughness[1]
