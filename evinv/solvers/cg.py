@@ -34,7 +34,7 @@ _BLIND_ITERATIONS = 30
 _DEVICE_CHECK_INTERVAL, _FIRST_DEVICE_CHECK = 4, 2
 # Float32 tolerances, full and then rough: for an image, for one that is differentiated, and for
 # its derivative. The second is the tightest, since it decides which pixels the display clips.
-_FOR_IMAGE, _FOR_LEARNING, _FOR_DERIVATIVE = (1e-5, 2e-3), (1e-7, 3e-5), (1e-7, 2e-3)
+_FOR_IMAGE, _FOR_LEARNING, _FOR_DERIVATIVE = (1e-5, 2e-3), (1e-7, 3e-5), (1e-7, 3e-4)
 
 
 class Status(enum.IntEnum):
