@@ -93,6 +93,6 @@ class LearnedPrior(HalfQuadraticSplitting):
                 self.denoiser = kind().to(like.device, like.dtype).train(self.training)
                 self.denoiser.requires_grad_(like.requires_grad)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         self.make_room_for(state, prefix)
         super()._load_from_state_dict(state, prefix, *rest)
