@@ -25,7 +25,7 @@ from evinv.simulate import Layer, Scene, Sensor, Trajectory, simulate
 from evinv.training import Adaptation, adapt
 
 SIZE, GAMMA = (96, 128), 2.2
-# Its imbalance, both spreads, its noise and its hot pixels lie beyond the model card's ranges.
+# Both spreads, its noise and its hot pixels lie beyond the ranges in evinv/training/footage.py.
 NOISY = Sensor(
     threshold_on=0.3,
     threshold_off=0.15,
