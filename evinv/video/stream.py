@@ -110,8 +110,12 @@ class WindowState:
             return None
         # One more event must be known, to tell how far the window's frames reach.
         known = min(self._count(until), len(self.pending) - 1)
-        previous = math.inf if self.last is None else self.last.end - self.last.start
-        found = rule.length(self.pending.select(slice(max(known, 0))), previous)
+        events = self.pending.select(slice(max(known, 0)))
+        if (last := self.last) is None:
+            found = rule.length(events)
+        else:
+            seconds, own = last.end - last.start, len(last.context) - last.borrowed
+            found = rule.length(events, seconds, (own / last.length, seconds / last.length))
         if found is None:
             return None
         count, length = found

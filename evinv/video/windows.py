@@ -16,7 +16,8 @@ from evinv.events import Events
 from evinv.io import Recording
 
 _CELL = 4  # Pixels. Early and late events part ways once the scene has moved by about a cell.
-_CHANGED = 0.5  # The share of their pattern by which they then differ.
+# The share of their pattern by which they then differ, and by which they do if no likeness is left.
+_CHANGED, _UNLIKE = 0.5, 0.9
 _SIGNIFICANT = 6.0  # Deviations of noise.
 _FEWEST_EVENTS, _RUNGS_PER_OCTAVE = 128, 3
 _MOST_PER_PIXEL = 2
@@ -79,11 +80,18 @@ def _pattern(sums: np.ndarray) -> np.ndarray:
 
 
 def _until_changed(
-    cells: _Cells, times: np.ndarray, least: int, most: int, shortest: float
+    cells: _Cells,
+    times: np.ndarray,
+    least: int,
+    most: int,
+    shortest: float,
+    usual: tuple[float, float] = (0.0, 0.0),
 ) -> int | None:
     """The fewest events whose early half no longer looks like the late half, or None for more.
 
-    Neither contrast nor the share of the sensor that is active matters to it.
+    Neither contrast nor the share of the sensor that is active matters to it. Flicker and
+    bursts make short stretches differ too, so one that falls short of the ``usual`` events and
+    seconds must differ the more.
     """
     for rung in itertools.count(_RUNGS_PER_OCTAVE):
         half, count = (
@@ -94,11 +102,12 @@ def _until_changed(
             break
         if count >= most:
             return most
-        if count >= least and times[count - 1] - times[0] >= shortest:
+        if count >= least and (seconds := times[count - 1] - times[0]) >= shortest:
             early, late = _pattern(cells.sums((0, half, count)))
             even, odd = early - late
             pattern, change = early[0] @ early[1] + late[0] @ late[1], even @ odd
-            if change <= _CHANGED * pattern:
+            shortfall = max(min(usual[0] / count, usual[1] / seconds), 1)
+            if change <= min(_CHANGED * math.sqrt(shortfall), _UNLIKE) * pattern:
                 continue
             # Two bounds on the noise. The second holds no signal, which a small object needs.
             noise = min(np.linalg.norm(even * odd), np.linalg.norm((even - odd) ** 2) / 12**0.5)
@@ -185,11 +194,14 @@ class WindowRule:
                 return found or most
             count *= 4
 
-    def length(self, events: Events, previous: float = math.inf) -> tuple[int, float] | None:
+    def length(
+        self, events: Events, previous: float = math.inf, usual: tuple[float, float] = (0.0, 0.0)
+    ) -> tuple[int, float] | None:
         """How many of these events make the next window, and what share of a whole one it is.
 
         It is None if more events are needed. Further events never change an answer.
-        ``previous`` is how many seconds the window before lasted.
+        ``previous`` is how many seconds the window before lasted, and ``usual`` the events and
+        seconds that it would have had as a whole one.
         """
         if not len(events):
             return None
@@ -202,7 +214,7 @@ class WindowRule:
         cells = _Cells(events, _CELL * self.stretch)
         shortest = float(np.clip(_SHORTEST_SHARE * previous, *_SHORTEST_SECONDS))
         bounds = self._least(events.size), self._limit(events.size)
-        if (changed := _until_changed(cells, times, *bounds, shortest)) is None:
+        if (changed := _until_changed(cells, times, *bounds, shortest, usual)) is None:
             return None
         times = times[:changed]
         count = _find_gap(times) or _find_break(cells, times, shortest) or changed

@@ -55,3 +55,24 @@ def test_a_stretched_window_is_not_shortened_by_a_small_object(moving):
     assert WindowRule().length(wide)[0] < usual_count(wide.size) / 2
     count, share = WindowRule(stretch=2).length(wide)
     assert count / share >= usual_count(wide.size)
+
+
+def flickering(events, period, share):
+    """Light that flickers holds each event back until the next rise or fall of its own sign."""
+    wait = ((events.p > 0) / 2 - events.t / period) % 1 * period
+    held = torch.rand(len(events), generator=torch.Generator().manual_seed(0)) < share
+    t = events.t + wait * held
+    return events.replace(t=t).select(t.argsort(stable=True))
+
+
+def test_flicker_does_not_shorten_a_window():
+    steady = example(duration=0.2, size=(128, 160)).events
+    usual = WindowRule().length(steady)[0], seconds(steady)
+    events = flickering(steady, 0.01, 0.9).select(slice(5000, None))
+    alone, following = (WindowRule().length(events, 0.0, known) for known in ((0, 0), usual))
+    assert alone[0] / alone[1] < usual[0] / 3 < usual[0] * 0.7 < following[0] / following[1]
+
+
+def test_a_much_longer_window_before_does_not_hide_motion(moving):
+    count, share = WindowRule().length(moving, usual=(1e6, 100.0))
+    assert count / share <= 2.1 * WindowRule().length(moving)[0]
