@@ -7,14 +7,21 @@ import math
 import torch
 from torch import Tensor
 
+from evinv._tensors import constant
 from evinv.display import tone_levels
 from evinv.video.belief import at_rest
 
 # Windows over which the tone curve follows the scene.
 TONE_MEMORY = 4.0
-_LEAST_REACH = 0.5  # Log brightness. Less is noise, and must not be stretched to black and white.
-# At rest, black and white lie so many typical changes away, and the curve has this share of that.
-_REACH, _WIDTH = 2.0, 0.6
+_LEAST_CHANGE = 0.25  # Log brightness. Less is noise, and must not be stretched to black and white.
+# The curve at rest, in typical changes: black, white, shoulder and width. It is close to an
+# exponential, as a camera's is, and puts the background at 0.44.
+_RESTING_CURVE = (-5.0, 1.6, 3.0, 1.6)
+
+
+@constant
+def _resting_curve() -> Tensor:
+    return torch.tensor(_RESTING_CURVE, device="cpu")
 
 
 def anchored(log_brightness: Tensor, unseen: Tensor, contrast: float) -> tuple[Tensor, Tensor]:
@@ -28,8 +35,7 @@ def anchored(log_brightness: Tensor, unseen: Tensor, contrast: float) -> tuple[T
     squares = shifted.square().flatten(1)
     # Weighted by itself, so that it does not shrink with the object's share of the view.
     typical = (squares.square().sum(1) / (squares.sum(1) + 1e-6) + 1e-12).sqrt()
-    reach = (_REACH * typical).clamp(min=_LEAST_REACH)
-    centred = torch.stack([-reach, reach, torch.zeros_like(reach), reach * _WIDTH], 1)
+    centred = typical.clamp(min=_LEAST_CHANGE).unsqueeze(1) * _resting_curve(typical)
     return shifted, torch.lerp(tone_levels(shifted, contrast), centred, resting.view(-1, 1))
 
 

@@ -6,8 +6,10 @@ from image_checks import correlation
 
 from evinv import Reconstructor, VideoReconstructor
 from evinv._tensors import pixel_grid
+from evinv.display import tone_map
 from evinv.evaluation import detail
 from evinv.simulate import Layer, Scene, Sensor, Trajectory, dead_leaves, example, simulate
+from evinv.video.tone import anchored
 
 SIZE = (48, 64)
 
@@ -91,3 +93,13 @@ def test_certainty_grows_once_both_axes_are_seen():
     straight, shaken = (example(kind, duration=0.5) for kind in ("translation", "shake"))
     one, both = (film(each, [0.4])[0].certainty.mean() for each in (straight, shaken))
     assert 0.3 < one < 0.55 < both
+
+
+def test_at_rest_the_curve_is_a_cameras():
+    """Equal steps of log brightness are larger in the light than in the shade."""
+    log_brightness = torch.zeros(1, 1, 8, 8)
+    log_brightness[0, 0, 0, :2] = torch.tensor([-0.7, 0.7])
+    image = tone_map(*anchored(log_brightness, torch.ones_like(log_brightness), 1.0))
+    dark, bright, background = image[0, 0, 0, :3].tolist()
+    assert 0.4 < background < 0.5
+    assert 0.15 < background - dark < (bright - background) / 1.3 < 0.4
