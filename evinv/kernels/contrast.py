@@ -2,6 +2,7 @@
 
 A cell of an image holds its four channels side by side. So an event adds to two corners in one
 instruction, and sixteen lanes filter four cells at once. Scratch ends in room for one more load.
+Where events are few, as before a camera at rest, cells far from all of them are passed over.
 """
 
 from __future__ import annotations
@@ -31,6 +32,7 @@ Array = np.ndarray
 
 _ZERO, _HALF, _ONE, _TWO, _THREE = (np.float32(value) for value in (0, 0.5, 1, 2, 3))
 _CHUNK = 256  # Events whose cells are found together, in a loop that vectorises.
+_CROWDED = 0.2  # Events per cell from which it does not pay to note where they fall.
 _GAIN = np.float32(1 / 32**2)  # What the filters leave out of a product of two slopes.
 _RADIUS = len(taps(FORECAST_BLUR)) // 2
 
@@ -79,9 +81,14 @@ def _trace(
 @kernel
 def _vote(
     paths: Array, votes: Array, count: int, time: np.float32, bend: np.float32, cell: int,
-    height: int, width: int, places: Array, fractions: Array, image: Array,
+    height: int, width: int, places: Array, fractions: Array, image: Array, busy: Array,
+    is_sparse: bool,
 ) -> None:  # fmt: skip
-    """Add the votes where the paths are at these phases, on a canvas with one cell of margin."""
+    """Add the votes where the paths are at these phases, on a canvas with one cell of margin.
+
+    If they are sparse, ``busy`` notes the block of 4x4 cells that has each vote's last corner.
+    """
+    blocks = int32(busy.shape[1])
     per_cell, last_x, last_y = _ONE / float32(cell), float32(width - 1), float32(height - 1)
     for first in range(0, count, _CHUNK):
         length = min(_CHUNK, count - first)
@@ -93,6 +100,9 @@ def _vote(
             x, y = x if inside else _ZERO, y if inside else _ZERO
             places[i] = int32(4) * (int32(y) * int32(width) + int32(x)) if inside else int32(-1)
             fractions[i], fractions[i + _CHUNK] = x - np.floor(x), y - np.floor(y)
+            places[i + _CHUNK] = (int32(y) + 1 >> 2) * blocks + (int32(x) + 1 >> 2)
+        for i in range(length if is_sparse else 0):
+            busy[0, uintp(places[i + _CHUNK])] = 1
         for i in range(length):
             top = places[i]
             if top >= 0:
@@ -102,6 +112,29 @@ def _vote(
                 lower = both * fractions[i + _CHUNK]
                 store(image, top, load8(image, top) + (both - lower))
                 store(image, bottom, load8(image, bottom) + lower)
+
+
+@kernel
+def _wipe(image: Array, height: int, width: int, busy: Array) -> None:
+    """Clear what sparse votes have left."""
+    for row in range(busy.shape[0]):
+        for block in range(busy.shape[1]):
+            if busy[row, block]:
+                busy[row, block] = 0
+                for i in range(max(4 * row - 1, 0), min(4 * row + 4, height)):
+                    at = 4 * (i * width + max(4 * block - 1, 0))
+                    store(image, at, fill16(0))
+                    store(image, at + 16, fill4(0))
+
+
+@kernel
+def _gather(busy: Array, top: int, bottom: int, active: Array) -> None:
+    """Mark each strip of four cells whose filters may meet a vote in these rows of the canvas."""
+    for block in range(len(active)):
+        active[block] = 0
+    for row in range(top // 4, min(bottom // 4 + 1, len(busy))):
+        for block in range(len(active)):
+            active[block] |= busy[uintp(row), block] | busy[uintp(row), block + 1]
 
 
 @kernel
@@ -130,15 +163,19 @@ def _in_view(
 
 @kernel
 def _sum_moments(
-    image: Array, down: Array, across: Array, cells: int, rows: Array, sums: Array
-) -> None:
+    image: Array, busy: Array, active: Array, down: Array, across: Array, cells: int,
+    rows: Array, sums: Array,
+) -> None:  # fmt: skip
     """Add one view's products to ``sums``. ``rows`` takes each column's sums down a tile."""
     height, width, room = len(down), len(across), rows.shape[1]
     line = 4 * (width + 3)
     for tile_row in range(sums.shape[1]):
         first = tile_row * cells - cells // 2
         top, bottom = max(first, 0), min(first + cells, height)
+        _gather(busy, top, bottom + 3, active)
         for j in range(0, 4 * width, 16):
+            if not active[uintp(j >> 4)]:
+                continue
             at = top * line + j
             # The three rows before, smoothed and differenced along x, stay in registers.
             m0 = m1 = m2 = d0 = d1 = d2 = sxx = sxy = syy = sx = sy = fill16(0)
@@ -162,14 +199,19 @@ def _sum_moments(
             store(rows, 4 * room + j, sy * _HALF)
         for tile in range(sums.shape[2]):
             xx = xy = yy = x = y = fill4(0)
-            first = tile * cells - cells // 2
+            first, is_active = tile * cells - cells // 2, False
             for j in range(max(first, 0), min(first + cells, width)):
+                if not active[uintp(j >> 2)]:
+                    continue
+                is_active = True
                 share = across[uintp(j)]
                 xx += share * load4(rows, 4 * j)
                 xy += share * load4(rows, room + 4 * j)
                 yy += share * load4(rows, 2 * room + 4 * j)
                 x += share * load4(rows, 3 * room + 4 * j)
                 y += share * load4(rows, 4 * room + 4 * j)
+            if not is_active:
+                continue
             found = (xx[0], xy[0], yy[0], xx[1], xy[1], yy[1], x[1], y[1], x[2], y[2])
             for k in range(10):  # A fixed count is unrolled.
                 if k < len(sums):
@@ -178,12 +220,18 @@ def _sum_moments(
 
 @kernel
 def _sum_forecast(
-    image: Array, height: int, width: int, weights: Array, rows: Array, sums: Array
-) -> None:
+    image: Array, busy: Array, active: Array, height: int, width: int, weights: Array,
+    rows: Array, sums: Array,
+) -> None:  # fmt: skip
     """Blur the image within its margin row by row, and sum its products over each tile."""
     room, line = rows.shape[1], 4 * (width + 2)
     for row in range(height):
+        if row % 4 == 0:
+            _gather(busy, max(row - _RADIUS, 0), row + _RADIUS + 5, active)
         for j in range(0, 4 * width, 16):
+            if not active[uintp(j >> 4)]:
+                store(rows, 4 * room + 4 * _RADIUS + j, fill16(0))
+                continue
             blurred = fill16(0)
             for k in range(2 * _RADIUS + 1):
                 source = min(max(row + k - _RADIUS, 0), height - 1) + 1
@@ -195,7 +243,10 @@ def _sum_forecast(
             store(rows, right + 4 * (k + 1), load4(rows, right))
         own, above = (2 + row % 2) * room, (3 - row % 2) * room
         for j in range(0, 4 * width, 16):
-            blurred = fill16(0)
+            blurred, strip = fill16(0), uintp(j >> 4)
+            if not active[uintp(max(j - 16, 0) >> 4)] | active[strip] | active[strip + uintp(1)]:
+                store(rows, own + j, blurred)
+                continue
             for k in range(2 * _RADIUS + 1):
                 blurred += weights[k] * load16(rows, 4 * room + j + 4 * k)
             store(rows, own + j, blurred)
@@ -225,17 +276,26 @@ class _Voter:
     def __init__(self, count: int, nodes: Array, canvas: tuple[int, int], cell: int) -> None:
         self.table = np.zeros((*nodes.shape[3:], 4), np.float32)
         self.paths, self.votes = np.empty((6, count), np.float32), np.empty(4 * count, np.float32)
-        self.image = np.empty(4 * canvas[0] * canvas[1] + 16, np.float32)
+        self.image = np.empty(4 * canvas[0] * canvas[1] + 20, np.float32)
+        self.busy = np.empty((canvas[0] // 4 + 1, canvas[1] // 4 + 3), np.uint8)
+        self.active = np.empty(canvas[1] // 4 + 2, np.uint8)
+        self.canvas, self.was_sparse = canvas, False
         self.rows = aligned(5, (canvas[1] + 2 * _RADIUS + 7) // 4 * 16)
-        chunk = np.empty(_CHUNK, np.int32), np.empty(2 * _CHUNK, np.float32)
-        self.target = (cell, *canvas, *chunk, self.image)
+        chunk = np.empty(2 * _CHUNK, np.int32), np.empty(2 * _CHUNK, np.float32)
+        self.target = (cell, *canvas, *chunk, self.image, self.busy)
 
     def trace(self, *arguments: object) -> None:
         self.count = _trace(*arguments, self.table, self.paths, self.votes)
 
     def vote(self, phases: Array) -> Array:
-        clear(self.image)
-        _vote(self.paths, self.votes, self.count, phases[0], phases[-1], *self.target)
+        is_sparse = self.count < _CROWDED * self.canvas[0] * self.canvas[1]
+        if self.was_sparse and is_sparse:
+            _wipe(self.image, *self.canvas, self.busy)
+        else:
+            clear(self.image)
+            self.busy.fill(not is_sparse)
+        _vote(self.paths, self.votes, self.count, phases[0], phases[-1], *self.target, is_sparse)
+        self.was_sparse = is_sparse
         return self.image
 
 
@@ -256,7 +316,8 @@ def tile_sums(
             at = marks[1] + abs(share) * (marks[2 * (share > 0)] - marks[1]) if share else marks[1]
             _in_view(marks, at[0], at[-1], paths, 0, width, cell, across)
             _in_view(marks, at[0], at[-1], paths, 1, height, cell, down)
-            _sum_moments(voter.vote(at), down, across, spacing // cell, voter.rows, out[b])
+            image, cells = voter.vote(at), spacing // cell
+            _sum_moments(image, voter.busy, voter.active, down, across, cells, voter.rows, out[b])
 
 
 @functools.cache
@@ -273,5 +334,5 @@ def forecast_sums(
     out.fill(0)
     for b in range(len(x)):
         voter.trace(x[b], y[b], weight[b], phase[b], nodes[b], spacing, True)
-        image = voter.vote(landmarks[b, 1])
-        _sum_forecast(image, canvas[0] - 2, canvas[1] - 2, _forecast_taps(), voter.rows, out[b])
+        found = voter.vote(landmarks[b, 1]), voter.busy, voter.active
+        _sum_forecast(*found, canvas[0] - 2, canvas[1] - 2, _forecast_taps(), voter.rows, out[b])

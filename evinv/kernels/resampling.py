@@ -13,7 +13,8 @@ from evinv.kernels._lanes import fill16, load16, load_within, onward, run_length
 
 _MARGIN = 4  # How far the taps of a clamped position reach beyond the field.
 _LONGEST_RUN = 13  # So that one load holds four taps for each lane.
-_ONE, _TWO = np.float32(1), np.float32(2)
+_STILL = -(1 << 20)  # In place of the row that a pixel reads, if it does not move.
+_ZERO, _ONE, _TWO = np.float32(0), np.float32(1), np.float32(2)
 
 
 @kernel
@@ -34,19 +35,22 @@ def _resample(
     plane, room = height * width, rows.shape[1]
     last_x, last_y = float32(width + 1), float32(height + 1)
     for i in range(height):
-        own = uintp(min(i, displacement.shape[1] - 1))
         for j in range(width):
-            u = float32(int32(j)) - displacement[0, own, j]
-            v = float32(i) - displacement[1, own, j]
+            dx, dy = displacement[0, i, j], displacement[1, i, j]
+            u, v = float32(int32(j)) - dx, float32(i) - dy
             u, v = u if u > -_TWO else -_TWO, v if v > -_TWO else -_TWO  # And so is NaN.
             u, v = u if u < last_x else last_x, v if v < last_y else last_y
             left, top = np.floor(u), np.floor(v)
             rows[0, j], rows[1, j] = u - left, v - top
-            places[0, j], places[1, j] = int32(left) - int32(j), int32(top)
+            places[0, j] = int32(left) - int32(j)
+            places[1, j] = int32(top) if (dx != 0) | (dy != 0) else int32(_STILL)
         j = 0
         while j < width:
             # All sixteen lanes read as the first does. The next run overwrites those that differ.
             x, y = places[0, uintp(j)] + j, places[1, uintp(j)]
+            if y == _STILL:
+                j += run_length(places, room + j)
+                continue
             s, t, at = load16(rows, j), load16(rows, room + j), y * width + x
             x, y = x + _MARGIN, y + _MARGIN
             near, far = load16(inside, x), load16(inside, x + 1)
@@ -76,7 +80,37 @@ def _resample(
             j += min(run_length(places, j), run_length(places, room + j), _LONGEST_RUN)
         for c in range(channels):
             for j in range(width):
-                out[c, i, j] = rows[uintp(2 + c), j]
+                stayed, read = field[c, i, j], rows[uintp(2 + c), j]
+                out[c, i, j] = stayed if places[1, j] == _STILL else read
+
+
+@kernel
+def _shift(
+    field: np.ndarray, displacement: np.ndarray, linear: int, row: np.ndarray, out: np.ndarray
+) -> None:
+    """One displacement for all pixels is separable. ``row`` has room for three widths of zeros."""
+    channels, height, width = out.shape
+    u, v = -displacement[0, 0, 0], -displacement[1, 0, 0]
+    reach_x, reach_y = float32(width + 2), float32(height + 2)
+    u, v = u if u > -reach_x else -reach_x, v if v > -reach_y else -reach_y  # And so is NaN.
+    u, v = u if u < reach_x else reach_x, v if v < reach_y else reach_y
+    s, t, margin = u - np.floor(u), v - np.floor(v), uintp(width + _MARGIN)
+    left, top = uintp(width + _MARGIN + int(np.floor(u)) - 1), int(np.floor(v)) - 1
+    for c in range(channels):
+        s0, s1, s2, s3 = (_ZERO, _ONE - s, s, _ZERO) if c < linear else _cubic(s)
+        down = (_ZERO, _ONE - t, t, _ZERO) if c < linear else _cubic(t)
+        for i in range(height):
+            t0, r0 = (down[0], i + top) if 0 <= i + top < height else (_ZERO, i)
+            t1, r1 = (down[1], i + top + 1) if -1 <= i + top < height - 1 else (_ZERO, i)
+            t2, r2 = (down[2], i + top + 2) if -2 <= i + top < height - 2 else (_ZERO, i)
+            t3, r3 = (down[3], i + top + 3) if -3 <= i + top < height - 3 else (_ZERO, i)
+            for j in range(uintp(width)):
+                upper = t0 * field[c, uintp(r0), j] + t1 * field[c, uintp(r1), j]
+                row[margin + j] = upper + t2 * field[c, uintp(r2), j] + t3 * field[c, uintp(r3), j]
+            for j in range(uintp(width)):
+                at = left + j
+                first = s0 * row[at] + s1 * row[at + uintp(1)]
+                out[c, i, j] = first + s2 * row[at + uintp(2)] + s3 * row[at + uintp(3)]
 
 
 @functools.lru_cache(maxsize=16)
@@ -87,8 +121,11 @@ def _inside(height: int, width: int) -> np.ndarray:
 
 def resample(field: np.ndarray, displacement: np.ndarray, linear: int, out: np.ndarray) -> None:
     _, channels, height, width = field.shape
-    if displacement.shape[3] != width:
-        displacement = displacement.repeat(width, 3)
+    if displacement.shape[2:] == (1, 1):
+        row = np.zeros(3 * (width + _MARGIN), np.float32)
+        for b in range(len(field)):
+            _shift(field[b], displacement[b], linear, row, out[b])
+        return
     room = (width + 31) & -16
     places, rows = np.zeros((2, room), np.int32), np.zeros((2 + channels, room), np.float32)
     for b in range(len(field)):

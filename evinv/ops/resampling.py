@@ -16,7 +16,7 @@ from evinv.ops._operator import like_first, operator
 def _examples(
     draw: Callable[..., Tensor], batch: int, height: int, width: int
 ) -> Iterator[tuple[Any, ...]]:
-    yield draw(batch, 2, height, width), draw(batch, 2, 1, 1), 0
+    yield draw(batch, 2, height, width), 2 * draw(batch, 2, 1, 1), 1
     yield draw(batch, 3, height, width), 3 * draw(batch, 2, height, width), 2
 
 
@@ -25,7 +25,7 @@ def resample(field: Tensor, displacement: Tensor, linear: int) -> Tensor:
     """``field(x - displacement(x))``, and zero where that lies outside.
 
     The displacement is ``(B, 2, H, W)`` or ``(B, 2, 1, 1)``. The first ``linear`` channels are read
-    bilinearly, and the others bicubically.
+    bilinearly, and the others bicubically. On the CPU, pixels whose displacement is zero cost little.
     """
     height, width = field.shape[2:]
     x, y = (pixel_grid((height, width), field) - displacement).unbind(1)

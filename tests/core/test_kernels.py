@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from evinv import Events, EvinvWarning, iwe, kernels
 from evinv._tensors import as_tuple
-from evinv.ops import _first_run, _trust, operators, smoothing
+from evinv.ops import _first_run, _trust, contrast, operators, smoothing
 from evinv.ops._pointwise import Pointwise
 
 OPERATORS = {operator.name: operator for operator in operators()}
@@ -299,3 +299,36 @@ def test_a_wild_displacement_reads_nothing(choice, trusting):
     with kernels.choose(choice):
         found = OPERATORS["resample"](torch.ones_like(displacement), displacement, 1)
     assert found[:, :, 0].tolist() == [[[0, 0, 0, 0, 0, 1]] * 2, [[1, 0, 0, 0, 0, 0]] * 2]
+
+
+@pytest.mark.parametrize("shift", [(math.nan, 0.0), (0.0, math.inf), (-1e30, 0.0), (7.5, -4.5)])
+def test_a_wild_shift_reads_nothing(shift):
+    found = OPERATORS["resample"](torch.ones(1, 2, 3, 6), torch.tensor(shift).view(1, 2, 1, 1), 1)
+    assert not found.any()
+
+
+def test_pixels_that_do_not_move_keep_their_values():
+    operator, field = OPERATORS["resample"], torch.randn(2, 3, 9, 70)
+    moves = torch.rand(2, 1, 9, 14).repeat_interleave(5, 3) < 0.3
+    displacement = torch.randn(2, 2, 9, 70) * moves
+    found = operator(field, displacement, 1)
+    assert torch.equal(found * ~moves, field * ~moves)
+    torch.testing.assert_close(found, operator.reference(field, displacement, 1), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(("name", "rest"), [("tile_sums", (1, 0.7)), ("forecast_sums", (1,))])
+@pytest.mark.parametrize(("size", "spacing"), [((45, 62), 16), ((64, 49), 4)])
+def test_sparse_events_are_summed_like_any_others(name, rest, size, spacing):
+    """Packets share their scratch, so few events follow many, and then few again."""
+    counts = torch.tensor([[12], [3000], [40], [2], [90], [30]])
+    centres = torch.rand(2, 6, 1500).repeat_interleave(2, 2)
+    places = (centres * 1.1 - 0.05 + 0.03 * torch.randn(2, 6, 3000)).clamp(0, 1)
+    y, x = places * (torch.tensor(size).view(2, 1, 1) - 1)
+    weight = torch.randn(6, 3000) * (torch.arange(3000) < counts)
+    landmarks = torch.tensor([[-1.7], [0.0], [1.7]]).repeat(6, 1, 1)
+    nodes = torch.randn(6, 1, 2, *contrast.node_shape(*size, spacing)) / 2
+    given = x, y, weight, torch.randn(6, 1, 3000), landmarks, nodes, *size, spacing, *rest
+    for found, expected in zip(
+        OPERATORS[name](*given), OPERATORS[name].reference(*given), strict=True
+    ):
+        torch.testing.assert_close(found, expected, atol=2e-5 * expected.abs().max(), rtol=0)
