@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import sys
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager
 
@@ -134,6 +135,22 @@ def _threads(count: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+@contextlib.contextmanager
+def without_denormals() -> Iterator[None]:
+    """A context in which the CPU takes denormal numbers for zero.
+
+    What fades over an empty view ends in them, and each costs a hundred cycles. The setting is
+    this thread's, and a thread that torch started meanwhile would keep it, so torch uses none.
+    """
+    was_set = not sys.float_info.min / 2
+    torch.set_flush_denormal(True)
+    try:
+        with _threads(1) if torch.get_num_threads() > 1 else contextlib.nullcontext():
+            yield
+    finally:
+        torch.set_flush_denormal(was_set)
 
 
 def at_least_float32(tensor: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ def resample(field: Tensor, displacement: Tensor, linear: int) -> Tensor:
     """``field(x - displacement(x))``, and zero where that lies outside.
 
     The displacement is ``(B, 2, H, W)`` or ``(B, 2, 1, 1)``. The first ``linear`` channels are read
-    bilinearly, and the others bicubically. On the CPU, pixels whose displacement is zero cost little.
+    bilinearly, and the others bicubically. On the CPU, pixels that do not move cost little.
     """
     height, width = field.shape[2:]
     x, y = (pixel_grid((height, width), field) - displacement).unbind(1)

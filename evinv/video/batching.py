@@ -161,7 +161,8 @@ def run_segments(
         )
         batch += [stream for stream in waiting if stream.kind == kind][: places - len(batch)]
         waiting = [stream for stream in waiting if stream not in batch]
-        where, outcomes = Placement(device, rows, segment.canvas, to_host, windows), None
+        where = Placement(device, rows, segment.canvas, to_host, windows, is_private=True)
+        outcomes = None
         with around(segment):
             try:
                 outcomes = _step(batch, where)

@@ -23,11 +23,13 @@ from evinv.video.render import Due, blank_belief, render
 from evinv.video.rows import Placement, join, split, upload
 from evinv.video.state import Settled, Tracked, VideoState
 from evinv.video.stream import Cut
-from evinv.video.tracker import Step, Tracker
+from evinv.video.tracker import Sighting, Step, Tracker
 from evinv.video.windows import WindowRule
 
 if TYPE_CHECKING:
     from evinv.pipelines.image import Reconstructor, Window
+
+_NOT_LOOKED_BACK_ON = ("window", "trust", "agreement", "before", "after", "length", "extent")
 
 
 @dataclass(frozen=True)
@@ -62,8 +64,9 @@ class Engine(nn.Module):
         """Do a bounded piece of work for all streams. It is None if they all wait for events."""
         states = [state.without_spent() for state in states]
         has_settled = False
-        while len(due := _due_frames(states, where.rows)) < where.rows and self._smooth(states):
-            has_settled = True
+        with where.tracking():
+            while len(due := _due_frames(states, where.rows)) < where.rows and self._smooth(states):
+                has_settled = True
         if due:
             return render(self.tracker, states, due, where, self.causal)
         advanced = states if has_settled else self._track(states, where)
@@ -77,17 +80,18 @@ class Engine(nn.Module):
             tasks += own
         if not tasks:
             return None
-        cuts = [task.cut for task in tasks if task.cut is not None]
-        windows = map(_own_events, self.explainer(cuts, where), cuts)
-        paired = [(task, next(windows) if task.cut else None) for task in tasks]
-        queues = [list(group) for _, group in itertools.groupby(paired, lambda p: p[0].stream)]
-        for turn in itertools.zip_longest(*queues):
-            present = [pair for pair in turn if pair is not None]
-            real = [(t.cut, w, states[t.stream]) for t, w in present if t.cut and w]
-            steps = iter(self._steps(real, where))
-            for task, _ in present:
-                state = states[task.stream]
-                states[task.stream] = self._keep(state, task, next(steps) if task.cut else None)
+        queues = [list(group) for _, group in itertools.groupby(tasks, lambda task: task.stream)]
+        turns = [[task for task in turn if task] for turn in itertools.zip_longest(*queues)]
+        items = [(task.cut, states[task.stream]) for turn in turns for task in turn if task.cut]
+        counts = [count for turn in turns if (count := sum(bool(task.cut) for task in turn))]
+        sightings = iter(self._sightings(items, counts, where) if items else ())
+        with where.tracking():
+            for turn in turns:
+                moving = [states[task.stream] for task in turn if task.cut]
+                steps = iter(self._steps(next(sightings), moving) if moving else ())
+                for task in turn:
+                    state = states[task.stream]
+                    states[task.stream] = self._keep(state, task, next(steps) if task.cut else None)
         return states
 
     def _plan(self, stream: int, state: VideoState, most: int) -> tuple[VideoState, list[_Task]]:
@@ -117,27 +121,35 @@ class Engine(nn.Module):
                 break
         return replace(state, windows=windows, polarities=polarities), tasks
 
-    def _steps(self, items: list[tuple[Cut, Window, VideoState]], where: Placement) -> list[Step]:
-        if not items:
-            return []
-        cuts, windows, states = zip(*items, strict=True)
-        window, model = join(windows), self.tracker.reconstructor
+    def _sightings(
+        self, items: list[tuple[Cut, VideoState]], counts: list[int], where: Placement
+    ) -> list[Sighting]:
+        """What needs no belief, for turns of ``counts`` windows. As many as fit share a batch."""
+        model, cuts = self.tracker.reconstructor, [cut for cut, _ in items]
+        windows = self.explainer(cuts, where)
         numbers = [
             (*_balance(cut, state), cut.gap, cut.length, *cut.context.size[::-1])
-            for cut, state in zip(cuts, states, strict=True)
+            for cut, state in items
         ]
-        table = upload(torch.tensor(numbers, dtype=window.flow.dtype), where.device)
+        table = upload(torch.tensor(numbers, dtype=windows.flow.dtype), where.device)
+        thresholds = model.thresholds(table[:, 0], table[:, 1])
+        each = max(where.rows // max(counts), 1)
+        groups = [counts[first : first + each] for first in range(0, len(counts), each)]
+        sizes, waiting, found = list(map(sum, groups)), iter(cuts), []
+        with where.tracking():
+            parts = split(windows, sizes), split(thresholds, sizes), split(table, sizes)
+            for group, window, threshold, rows in zip(groups, *parts, strict=True):
+                own = _own_events(window, list(itertools.islice(waiting, len(rows))))
+                extent = None if where.canvas is None else rows[:, 4:]
+                sighting = self.tracker.sight(own, threshold, rows[:, 2], rows[:, 3], extent)
+                found += split(sighting, group)
+        return found
+
+    def _steps(self, sighting: Sighting, states: list[VideoState]) -> list[Step]:
+        model, window = self.tracker.reconstructor, sighting.step.window
         blank = functools.partial(blank_belief, model, window.events.size, window.flow)
         belief = join([blank() if s.last is None else s.last.step.after for s in states])
-        step = self.tracker(
-            window,
-            belief,
-            model.thresholds(table[:, 0], table[:, 1]),
-            gap=table[:, 2],
-            length=table[:, 3],
-            extent=None if where.canvas is None else table[:, 4:],
-        )
-        return split(step, len(items))
+        return split(self.tracker.advance(sighting, belief), [1] * len(states))
 
     def _keep(self, state: VideoState, task: _Task, step: Step | None) -> VideoState:
         tracked = state.last if step is None or task.cut is None else Tracked(step, task.cut)
@@ -167,12 +179,11 @@ class Engine(nn.Module):
             later = [(s, len(w) - back) for s, w in ready.items() if len(w) - back > homes[s]]
             if not later:
                 break
-            steps = [ready[stream][index].step for stream, index in later]
-            step = join(list(map(_without_events, steps))) if len(steps) > 1 else steps[0]
+            step = join([ready[stream][index].step for stream, index in later], _NOT_LOOKED_BACK_ON)
             future = None if back == 1 else join([futures[key] for key in later])
             earlier = self.tracker.look_back(step, future)
             assert earlier is not None
-            for (stream, index), row in zip(later, split(earlier, len(later)), strict=True):
+            for (stream, index), row in zip(later, split(earlier, [1] * len(later)), strict=True):
                 futures[stream, index - 1] = row
         for stream, waiting in ready.items():
             state, horizon = states[stream], waiting[-1].cut.end
@@ -201,17 +212,10 @@ def _first_home(times: Sequence[float], waiting: Sequence[Tracked], kept: int) -
     return home if home < kept else len(waiting)
 
 
-def _selected(window: Window, part: slice) -> Window:
-    return replace(window, events=window.events.select(part).replace(span=window.events.span))
-
-
-def _own_events(window: Window, cut: Cut) -> Window:
-    """Without those that it borrowed, and the padding of its batch."""
-    return _selected(window, slice(cut.borrowed, len(cut.context)))
-
-
-def _without_events(step: Step) -> Step:
-    return replace(step, window=_selected(step.window, slice(0)))
+def _own_events(window: Window, cuts: Sequence[Cut]) -> Window:
+    """Without the places at which all rows have borrowed events, or padding."""
+    own = slice(min(cut.borrowed for cut in cuts), max(len(cut.context) for cut in cuts))
+    return replace(window, events=window.events.select(own).replace(span=window.events.span))
 
 
 def _due_frames(states: Sequence[VideoState], rows: int) -> list[Due]:

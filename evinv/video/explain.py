@@ -12,7 +12,7 @@ from torch import nn
 from evinv.events import Events
 from evinv.motion import MotionEstimator
 from evinv.noise import NoiseFilter
-from evinv.video.rows import Placement, split, upload
+from evinv.video.rows import Placement, join, upload
 from evinv.video.stream import Cut
 
 if TYPE_CHECKING:
@@ -50,14 +50,12 @@ class Explainer(nn.Module):
         # Isolated events stay: in a short window they are most of a faint texture.
         self.filter = NoiseFilter(radius=0) if filter_noise else nn.Identity()
 
-    def forward(self, cuts: Sequence[Cut], where: Placement) -> list[Window]:
-        """One batch of one for each cut, with that cut's own events."""
-        if not cuts:
-            return []
+    def forward(self, cuts: Sequence[Cut], where: Placement) -> Window:
+        """A batch with a row for each cut, in which only that cut's own events are valid."""
         model = self.reconstructor
         is_estimated = isinstance(model.motion, MotionEstimator)
         if len(cuts) > 1 and not is_estimated:  # A user's module may take one packet only.
-            return [window for cut in cuts for window in self([cut], where)]
+            return join([self([cut], where) for cut in cuts])
         packets = [on_own_clock(cut, model) for cut in cuts]
         pairs = list(zip(packets, cuts, strict=True))
         spans = torch.stack([packet.t[[0, cut.borrowed, -1]] for packet, cut in pairs])
@@ -70,4 +68,4 @@ class Explainer(nn.Module):
         # The estimator's flow is finite, and checking that would wait for the device.
         window = model.window(events, model.motion(events), validate=not is_estimated)
         events = window.events.replace(valid=window.events.mask & own, span=spans[:, 1:])
-        return split(replace(window, events=events), len(cuts))
+        return replace(window, events=events)

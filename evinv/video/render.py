@@ -51,7 +51,8 @@ def render(
 ) -> tuple[list[list[Frame]], list[VideoState]]:
     """Each stream's frames among those that are due, and its state after them."""
     model = tracker.reconstructor
-    belief, confidence = _known(tracker, states, due, where, causal)
+    with where.tracking():
+        belief, confidence = _known(tracker, states, due, where, causal)
     films = [states[item.stream].film for item in due]
     carried = [
         None if film is None else film.carried(item.asked, where.device)
@@ -124,13 +125,15 @@ def _known(
         times = [own_time(own.cut, model, item.time) for item, own in tracked]
         futures = [blank if item.home.future is None else item.home.future for item, _ in tracked]
         belief = tracker.belief_at(
-            join([own.step for _, own in tracked]),
+            join([own.step for _, own in tracked], ("agreement", "observed", "after", "passage")),
             upload(torch.tensor(times, dtype=torch.float64), where.device),
             join(futures),
         )
-        known = split(belief, len(tracked))
-    rows = iter(known)
+        known = [belief] if len(tracked) == len(due) else split(belief, [1] * len(tracked))
+    if len(tracked) < len(due):
+        rows = iter(known)
+        known = [next(rows) if item.home.tracked else blank for item in due]
     return (
-        join([next(rows) if item.home.tracked else blank for item in due]),
+        join(known),
         join([d.home.tracked.step.window.confidence if d.home.tracked else zero for d in due]),
     )

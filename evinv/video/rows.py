@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from evinv._tensors import without_denormals
 from evinv.events import Events
 
 Rows = TypeVar("Rows")
@@ -24,6 +27,7 @@ class Placement:
         canvas: The ``(H, W)`` on which sensors of different sizes share it.
         to_host: Return frames on the CPU.
         windows: The most windows whose motion is found together, if that is more than ``rows``.
+        is_private: No caller sees the states, so they need never take part in a graph.
     """
 
     device: torch.device
@@ -31,14 +35,28 @@ class Placement:
     canvas: tuple[int, int] | None = None
     to_host: bool = False
     windows: int = 1
+    is_private: bool = False
 
     def windows_each(self, streams: int) -> int:
         """How many windows each of so many streams may add to a step."""
         return max(1, max(self.rows, self.windows) // streams)
 
+    @contextlib.contextmanager
+    def tracking(self) -> Iterator[None]:
+        """Makes a CPU's many small operations on beliefs cheaper. No user's module runs within."""
+        with contextlib.ExitStack() as stack:
+            if self.device.type == "cpu":
+                stack.enter_context(without_denormals())
+                if self.is_private:
+                    stack.enter_context(torch.inference_mode())
+            yield
 
-def join(parts: Sequence[Rows]) -> Rows:
-    """One batch from several: of tensors, of events, or of dataclasses that hold them."""
+
+def join(parts: Sequence[Rows], without: Collection[str] = ()) -> Rows:
+    """One batch from several: of tensors, of events, or of dataclasses that hold them.
+
+    The fields named in ``without`` are not worth a copy, and may be None in the result.
+    """
     first: Any = parts[0]
     each: Sequence[Any] = parts
     if first is None or len(parts) == 1:
@@ -47,8 +65,11 @@ def join(parts: Sequence[Rows]) -> Rows:
         return torch.cat(list(each))  # type: ignore[return-value]
     if isinstance(first, Events):
         return _join_events(each)  # type: ignore[return-value]
-    fields = {name: join([getattr(part, name) for part in each]) for name in vars(first)}
-    return dataclasses.replace(first, **fields)
+    fields = {
+        name: None if name in without else join([getattr(part, name) for part in each])
+        for name in vars(first)
+    }
+    return type(first)(**fields)
 
 
 def _join_events(batches: Sequence[Events]) -> Events:
@@ -66,23 +87,24 @@ def _join_events(batches: Sequence[Events]) -> Events:
     return batches[0].replace(**padded, span=join([b.span for b in batches]), cameras=cameras)
 
 
-def split(batch: Rows, count: int) -> list[Rows]:
-    """A batch of ``count`` as batches of one, which are views of it."""
+def split(batch: Rows, counts: Sequence[int]) -> list[Rows]:
+    """A batch as batches of these ``counts`` of packets, which are views of it."""
     whole: Any = batch
-    if whole is None or count == 1:
-        return [whole] * count
+    if whole is None or len(counts) == 1:
+        return [whole] * len(counts)
     if isinstance(whole, Tensor):
-        return list(whole.chunk(count))  # type: ignore[arg-type]
+        each = whole.shape[0] // sum(counts)  # A packet may have a row for each colour.
+        return list(whole.split_with_sizes([each * count for count in counts]))  # type: ignore[arg-type]
+    fields = vars(whole)
     if isinstance(whole, Events):
-        names = [name for name, value in vars(whole).items() if isinstance(value, Tensor)]
-        return [
-            whole.replace(**{k: getattr(whole, k)[row : row + 1] for k in names}, cameras=(camera,))  # type: ignore[misc]
-            for row, camera in enumerate(whole.cameras)
-        ]
-    columns = {name: split(value, count) for name, value in vars(whole).items()}
+        columns = {k: split(v, counts) for k, v in fields.items() if isinstance(v, Tensor)}
+        edges = itertools.pairwise(itertools.accumulate(counts, initial=0))
+        columns["cameras"] = [whole.cameras[first:stop] for first, stop in edges]  # type: ignore[misc]
+        make: Any = whole.replace
+    else:
+        columns, make = {k: split(v, counts) for k, v in fields.items()}, type(whole)
     return [
-        dataclasses.replace(whole, **{name: rows[row] for name, rows in columns.items()})
-        for row in range(count)
+        make(**dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)
     ]
 
 
