@@ -53,7 +53,7 @@ def is_all(values: Tensor, value: float) -> bool:
     if not can_inspect(values) or values.requires_grad:
         return False
     array = values.numpy()
-    return bool(array.flat[0] == value and (array == value).all())
+    return array.item(0) == value and 0 not in (array == value).tobytes()
 
 
 def wants_gradient(*tensors: Tensor) -> bool:
@@ -110,7 +110,7 @@ def constant(build: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 def full_precision(tensor: Tensor) -> AbstractContextManager[object]:
     """A context that suspends autocast on the tensor's device."""
-    kind = tensor.device.type
+    kind = "cpu" if tensor.is_cpu else tensor.device.type
     if kind in ("cpu", "cuda") and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return contextlib.nullcontext()

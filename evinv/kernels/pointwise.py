@@ -9,8 +9,8 @@ import contextlib
 import ctypes
 import functools
 import itertools
+import struct
 import threading
-from array import array
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -19,7 +19,6 @@ from torch import Tensor
 
 from evinv.kernels._program import Program
 
-_LANES = 8
 _FLOAT, _LONG, _LANE = ir.FloatType(), ir.IntType(64), ir.IntType(32)
 _compiling = threading.Lock()  # Threads may ask for one program at once.
 
@@ -62,12 +61,12 @@ def _body(builder: Any, program: Program, given: list[Any], pixel: Any, lanes: i
             builder.store(values[step], address(plane), align=4)
 
 
-def _module(program: Program) -> Any:
-    """``run(sample, pixels, table, numbers)``. The table has all addresses, then all strides."""
+def _module(program: Program, width: int) -> Any:
+    """``run(sample, pixels, values, strides)``. The values are all addresses, then all numbers."""
     module = ir.Module(program.name)
-    kinds = [_LONG, _LONG, _LONG.as_pointer(), _FLOAT.as_pointer()]
+    kinds = [_LONG, _LONG, _LONG.as_pointer(), _LONG.as_pointer()]
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), kinds), "run")
-    builder, (sample, pixels, table, numbers) = (
+    builder, (sample, pixels, values, table) = (
         ir.IRBuilder(function.append_basic_block()),
         function.args,
     )
@@ -77,7 +76,8 @@ def _module(program: Program) -> Any:
     def entries(source: Any, first: int) -> Iterator[Any]:
         return (builder.load(builder.gep(source, [_LONG(k)])) for k in itertools.count(first))
 
-    addresses, strides, floats = entries(table, 0), entries(table, count), entries(numbers, 0)
+    addresses, strides = entries(values, 0), entries(table, 0)
+    floats = entries(builder.bitcast(values, _FLOAT.as_pointer()), 2 * count)
     given = []
     for kind in tensors:
         if kind is None:
@@ -88,7 +88,7 @@ def _module(program: Program) -> Any:
         planes = [builder.gep(first, [builder.mul(stride, _LONG(c))]) for c in range(kind[0])]
         given.append([builder.load(plane) for plane in planes] if kind[1] else planes)
     start = _LONG(0)
-    for lanes in (_LANES, 1):
+    for lanes in (width, 1):
         before, (test, body, after) = (
             builder.block,
             (function.append_basic_block() for _ in range(3)),
@@ -120,17 +120,28 @@ def _compiled(program: Program) -> tuple[Callable[..., None], Any]:
             features = binding.get_host_cpu_features().flatten()
         target = binding.Target.from_triple(binding.get_process_triple())
         machine = target.create_target_machine(binding.get_host_cpu_name(), features, jit=True)
-        module = binding.parse_assembly(str(_module(program)), binding.create_context())
+        text = str(_module(program, 16 if "+avx512f" in features else 8))
+        module = binding.parse_assembly(text, binding.create_context())
         engine = binding.create_mcjit_compiler(module, machine)
         engine.finalize_object()
-        prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 2)
+        prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 2, *[ctypes.c_char_p] * 2)
         return prototype(engine.get_function_address("run")), engine
+
+
+def bind(program: Program, shape: Sequence[int], strides: Sequence[int]) -> Callable[..., None]:
+    """:func:`run` for one layout, as a function of the tensors' addresses and then the numbers."""
+    function, _engine = _compiled(program)
+    batch, pixels, table = shape[0], shape[2] * shape[3], struct.pack(f"{len(strides)}q", *strides)
+    pack = struct.Struct(f"{len(strides) // 2}q{program.signature.count(None)}f").pack
+
+    def bound(*values: float) -> None:
+        packed = pack(*values)
+        for sample in range(batch):
+            function(sample, pixels, packed, table)
+
+    return bound
 
 
 def run(program: Program, tensors: Sequence[Tensor], strides: Sequence[int], numbers: Any) -> None:
     """Fill the last ``tensors``. Each has two ``strides``: between samples and between channels."""
-    table, floats = array("q", [*map(Tensor.data_ptr, tensors), *strides]), array("f", numbers)
-    batch, _, height, width = tensors[-1].shape
-    function, _engine = _compiled(program)
-    for sample in range(batch):
-        function(sample, height * width, table.buffer_info()[0], floats.buffer_info()[0])
+    bind(program, tensors[-1].shape, strides)(*map(Tensor.data_ptr, tensors), *numbers)

@@ -20,7 +20,8 @@ Examples = Callable[[Callable[..., Tensor], int, int, int], Iterable[tuple[Any, 
 # the gradients of the leading arguments.
 Rule = Callable[..., Sequence[Tensor | None]]
 
-_NUMBERS = (int, float, bool)
+NUMBERS = (int, float, bool)
+_FLOAT32, _has_storage = torch.float32, torch._C._has_storage
 REGISTRY: list[Operator] = []
 _library = torch.library.Library("evinv", "FRAGMENT")
 
@@ -81,6 +82,9 @@ class Operator:
             return self.registered(*arguments)
         if torch._C._len_torch_dispatch_stack() and kernels.enabled():  # A mode must see the call.
             return self.registered(*arguments)
+        is_loaded = "numba" in self._kernels and kernels.by_device() and not torch._C._is_tracing()
+        if is_loaded and (outputs := self._at_once(arguments)) is not None:
+            return outputs
         family, is_recorded = self._choose(arguments)
         if family is None:
             return self.reference(*arguments)
@@ -89,6 +93,27 @@ class Operator:
         if self._waits(family):
             return _first_run.stand_in(self.reference, *arguments)
         return self.run(family, *arguments)  # The dispatcher would double a small call's time.
+
+    def _at_once(self, arguments: tuple[Any, ...]) -> Any:
+        """The outputs if the call is on plain CPU tensors, or else None.
+
+        Video makes a hundred such calls for a window, and they would cost more than their kernels.
+        """
+        given = []
+        for value in arguments:
+            if type(value) is Tensor:
+                if not is_plain(value) or not (value := value.numpy()).size:
+                    return None
+                value = value if value.flags.c_contiguous else value.copy()
+            elif type(value) not in NUMBERS and value is not None:
+                return None
+            given.append(value)
+        outputs = self.outputs(*arguments)
+        if type(outputs) is tuple:
+            self._kernels["numba"](*given, *map(Tensor.numpy, outputs))
+        else:
+            self._kernels["numba"](*given, outputs.numpy())
+        return outputs
 
     def run(self, family: str, *arguments: Any) -> Any:
         """Run the ``numba`` or the ``triton`` kernel, with no question asked."""
@@ -120,12 +145,12 @@ class Operator:
         device = first.device
         for value in arguments:
             if type(value) in PLAIN:
-                if value.dtype is not torch.float32 or value.device != device:
+                if value.dtype is not _FLOAT32 or value.device != device:
                     return None, False
-                if not torch._C._has_storage(value) or not value.numel():
+                if not _has_storage(value) or not value.numel():
                     return None, False
                 requires_grad = requires_grad or value.requires_grad
-            elif type(value) not in _NUMBERS and isinstance(value, Tensor):
+            elif type(value) not in NUMBERS and isinstance(value, Tensor):
                 return None, False
         family = None if torch._C._is_tracing() else kernels.family(first)
         if family == "triton":
@@ -185,6 +210,16 @@ def pull_back(
         torch.autograd.grad(outputs, leaves, seeds, create_graph=higher_order, allow_unused=True)
     )
     return [next(found) if want else None for want in wanted]
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether a CPU kernel can take a tensor's memory, with no graph to record."""
+    return (
+        tensor.dtype is _FLOAT32
+        and tensor.is_cpu
+        and not tensor.requires_grad
+        and _has_storage(tensor)
+    )
 
 
 def like_first(first: Tensor, *_: Any) -> Tensor:

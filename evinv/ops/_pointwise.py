@@ -11,7 +11,7 @@ from torch import Tensor
 
 from evinv._tensors import PLAIN
 from evinv.kernels._program import Planes, Program, trace
-from evinv.ops._operator import Operator
+from evinv.ops._operator import NUMBERS, Operator, is_plain
 
 # From `draw(*shape)`, B, H and W, to an example of one argument.
 Kind = Callable[[Callable[..., Tensor], int, int, int], Any]
@@ -52,6 +52,10 @@ class _Plan(NamedTuple):
     has_whole_planes: bool
 
 
+def _is_uniform(shape: tuple[int, ...], strides: tuple[int, ...]) -> bool:
+    return bool(shape[2:] == (1, 1) or strides[2:] == (0, 0))
+
+
 @functools.lru_cache(maxsize=1024)
 def _plan(function: Callable[..., Any], layout: tuple[Any, ...]) -> _Plan:
     """``layout`` holds each tensor's shape and strides, and None for a number."""
@@ -60,15 +64,25 @@ def _plan(function: Callable[..., Any], layout: tuple[Any, ...]) -> _Plan:
     height, width = size = next((shape[2:] for shape, _ in tensors if shape[2:] != (1, 1)), (1, 1))
     if any(s[0] not in (1, batch) or s[2:] not in ((1, 1), size) for s, _ in tensors):
         raise RuntimeError(f"{function.__name__} cannot broadcast {[s for s, _ in tensors]}")
-    program = trace(function, tuple(v and (int(v[0][1]), v[0][2:] == (1, 1)) for v in layout))
+    program = trace(function, tuple(v and (int(v[0][1]), _is_uniform(*v)) for v in layout))
     strides = [(steps[0] if shape[0] != 1 else 0, steps[1]) for shape, steps in tensors]
     strides += [(len(result) * height * width, height * width) for result in program.results]
     return _Plan(
         program,
         [(batch, len(result), height, width) for result in program.results],
         tuple(stride for pair in strides for stride in pair),
-        all(shape[2:] == (1, 1) or steps[2:] == (width, 1) for shape, steps in tensors),
+        all(_is_uniform(shape, steps) or steps[2:] == (width, 1) for shape, steps in tensors),
     )
+
+
+@functools.lru_cache(maxsize=1024)
+def _on_cpu(function: Callable[..., Any], layout: tuple[Any, ...]) -> Any:
+    """The outputs' shapes and the kernel that fills them, unless the layout needs more care."""
+    from evinv.kernels.pointwise import bind
+
+    plan = _plan(function, layout)
+    is_sound = plan.has_whole_planes and all(plan.shapes[0])
+    return (plan.shapes, bind(plan.program, plan.shapes[0], plan.strides)) if is_sound else None
 
 
 class Pointwise(Operator):
@@ -89,7 +103,30 @@ class Pointwise(Operator):
     def __call__(self, *arguments: Any) -> Any:
         if type(arguments[0]) is Planes:  # Within another's definition.
             return self.reference(*arguments)
-        return super().__call__(*arguments)
+        return Operator.__call__(self, *arguments)
+
+    def _at_once(self, arguments: tuple[Any, ...]) -> Any:
+        layout: list[Any] = []
+        addresses, numbers = [], []
+        for value in arguments:
+            if type(value) is Tensor and is_plain(value):
+                layout.append((value.shape, value.stride()))
+                addresses.append(value.data_ptr())
+            elif type(value) in NUMBERS:
+                layout.append(None)
+                numbers.append(value)
+            else:
+                return None
+        if (found := _on_cpu(self.reference, tuple(layout))) is None:
+            return None
+        shapes, kernel = found
+        if len(shapes) == 1:
+            output = arguments[0].new_empty(*shapes[0])
+            kernel(*addresses, output.data_ptr(), *numbers)
+            return output
+        outputs = tuple([arguments[0].new_empty(*shape) for shape in shapes])
+        kernel(*addresses, *map(Tensor.data_ptr, outputs), *numbers)
+        return outputs
 
     def _outputs(self, *arguments: Any) -> Any:
         layout = tuple((v.shape, v.stride()) if isinstance(v, Tensor) else None for v in arguments)

@@ -84,8 +84,8 @@ def revised(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:  # fmt: skip
     """The trust, where it follows, the surprise, and the three shares of the correction."""
     trust = update.revised_trust(trust, odds, torn, agreement)
-    shared = update.shared_correction(way - travel, blame, seconds, scale)
-    return trust, update.following(trust), torn + _SURPRISE_DRIFT * doubt, *shared
+    faster, half, left = update.shared_correction(way - travel, blame, seconds, scale)
+    return trust, update.following(trust), torn + _SURPRISE_DRIFT * doubt, faster, half, left
 
 
 def link(model: Reconstructor, claim: Claim, trust: Tensor, gradient: Tensor) -> tuple[Tensor, ...]:
@@ -107,7 +107,7 @@ def link(model: Reconstructor, claim: Claim, trust: Tensor, gradient: Tensor) ->
         moved_on = ((other - predicted) * seen).sum((2, 3), keepdim=True) > 0
         way = way * (1 + claim.bridged * moved_on)
         pair = torch.where(moved_on, other, predicted) * follows, seen * follows
-    shift, agreement = register(*pair, scale)
+    shift, agreement = register(pair[0], pair[1], scale)
     way = way + shift
     way = way + local_shift(foretell(way), seen, scale)
     predicted, lacking = foretold_and_lacking(resample(known, way, 3), displacement)

@@ -28,9 +28,9 @@ def _nothing(channels: int) -> Tensor:
     return torch.zeros(1, channels, 1, 1, device="cpu")
 
 
-def blank(like: Tensor) -> Tensor:
+def blank(like: Tensor, channels: int = 7) -> Tensor:
     """A belief that knows nothing, and takes no memory."""
-    return _nothing(like, 1).expand(len(like), 7, *like.shape[2:])
+    return _nothing(like, 1).expand(like.shape[0], channels, *like.shape[2:])
 
 
 def ageing_over(windows: Tensor) -> Tensor:
@@ -47,12 +47,12 @@ def passage_of(
 
 def is_zero(planes: Tensor) -> bool:
     """Whether these are known to be part of a :func:`blank` belief."""
-    return not any(planes.stride()[2:]) and is_all(planes[:, :, 0, 0], 0)
+    return planes.stride()[2:] == (0, 0) and is_all(planes[:, :, 0, 0], 0)
 
 
 def split_belief(belief: Tensor) -> tuple[Tensor, Tensor]:
     """Its planes on the gradient and on the level. Five planes know nothing of the level."""
-    return (belief, _nothing(belief, 2)) if belief.shape[1] == 5 else (belief[:, :5], belief[:, 5:])
+    return (belief, blank(belief, 2)) if belief.shape[1] == 5 else (belief[:, :5], belief[:, 5:])
 
 
 @pointwise(planes(2), planes())

@@ -8,6 +8,7 @@ from evinv.simulate import Sensor, example
 from evinv.video import run_segments, segments
 from evinv.video.engine import Engine
 from evinv.video.explain import Explainer
+from evinv.video.rows import Placement
 
 pytestmark = pytest.mark.filterwarnings("ignore::evinv.EvinvWarning")
 TIMES = [0.05, 0.12, 0.2]
@@ -112,3 +113,23 @@ def test_segments_join_without_a_seam(tmp_path, monkeypatch):
     seams = [segment.frames.start for segment in later]
     between_frames = whole.diff(dim=0).abs().mean()
     assert (cut - whole)[seams].abs().mean() < min(between_frames / 2, 0.03)
+
+
+@pytest.mark.parametrize("flushing", [False, True])
+def test_tracking_leaves_the_threads_and_the_denormals_as_they_were(flushing):
+    tiny, threads = torch.tensor([1e-30]), torch.get_num_threads()
+    if not torch.set_flush_denormal(flushing):
+        pytest.skip("this CPU always keeps denormal numbers")
+    torch.set_num_threads(2)
+    try:
+        with Placement(torch.device("cpu"), 1).tracking():
+            assert not tiny * 1e-10
+        assert (not tiny * 1e-10, torch.get_num_threads()) == (flushing, 2)
+    finally:
+        torch.set_flush_denormal(False)
+        torch.set_num_threads(threads)
+
+
+def test_plain_torch_makes_the_same_video(planned, alone):
+    with evinv.kernels.disabled():
+        assert_same(outcomes(planned, 8), alone)

@@ -54,3 +54,16 @@ def test_silence_is_seen_only_under_a_trusted_motion(confidence, rests):
     trust = torch.full_like(window.flow[:, :1], 0.45)
     step = Tracker(model)(replace(window, confidence=torch.tensor([confidence]), trust=trust))
     assert at_rest(unseen(step.after)).item() == rests
+
+
+def test_the_way_back_is_the_way_there_with_its_signs_turned():
+    simulation, model, belief = example("rotation", duration=0.16), Reconstructor(), None
+    tracker, trust = Tracker(model), torch.linspace(0, 1, 64).expand(1, 1, 48, 64)
+    for start in (0.0, 0.08):
+        part = simulation.window(start, start + 0.08)
+        step = tracker(replace(model.window(part.events, part.flow()), trust=trust), belief)
+        belief = step.after
+    start, end = step.window.events.window()
+    # Just before the start, so that the first event is undone as well.
+    expected = tracker.transport(step, step.observed, end, start - 1e-9)
+    torch.testing.assert_close(tracker.look_back(step, None), expected, atol=1e-3, rtol=1e-3)
