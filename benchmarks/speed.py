@@ -61,6 +61,16 @@ start = time.perf_counter()
 evinv.Reconstructor("tv")(events, flow).image.cpu()
 print(time.perf_counter() - start)
 """
+FIRST_VIDEO = """
+import sys, time, torch, evinv.ops._first_run
+recording, model = evinv.open_recording(sys.argv[1], time_unit="s"), evinv.RecordingReconstructor()
+times = model.times(recording)[:5]
+start = time.perf_counter()
+[frame.image.cpu() for frame in model.frames(recording, times, device=sys.argv[2])]
+print(time.perf_counter() - start)
+evinv.ops._first_run.await_kernels()
+print(time.perf_counter() - start)
+"""
 
 
 @dataclass(frozen=True)
@@ -211,15 +221,21 @@ class Bench:
         stored = self.scratch / "packet.pt"
         torch.save((self.source.events, self.source.flow), stored)
         caches = ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "TRITON_CACHE_DIR")
-        environment = os.environ | {name: str(self.scratch / name) for name in caches}
-        command = [sys.executable, "-c", FIRST_CALL, str(stored), str(self.device)]
-        cold, compiling, warm = (
-            float(subprocess.check_output([*command, *words], env=environment))
-            for words in ([], ["compile"], [])
-        )
-        row = ["tv", *(f"{value:.1f}" for value in (cold, warm, cold - warm, compiling))]
-        header = ["prior", "first run", "later", "more", "the call that compiles"]
-        return table("A process's first call, in s", header, [row])
+
+        def run(program: str, path: Path, *words: str) -> list[float]:
+            folder = self.scratch / path.stem
+            environment = os.environ | {name: f"{folder}-{name}" for name in caches}
+            command = [sys.executable, "-c", program, str(path), str(self.device), *words]
+            return list(map(float, subprocess.check_output(command, env=environment).split()))
+
+        def row(name: str, cold: float, compiling: float, warm: float) -> list[str]:
+            return [name, *(f"{value:.1f}" for value in (cold, warm, cold - warm, compiling))]
+
+        image = [run(FIRST_CALL, stored, *words)[0] for words in ([], ["compile"], [])]
+        first, later = (run(FIRST_VIDEO, self.recording[0].path) for _ in range(2))
+        rows = [row("tv", *image), row("five frames of video", *first, later[0])]
+        header = ["work", "first run", "later", "more", "until it has compiled"]
+        return table("A process's first call, in s", header, rows)
 
     def launches(self) -> Table:
         """Counted on plain torch. ``launches.py`` counts with the GPU's kernels."""

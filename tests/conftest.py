@@ -18,6 +18,7 @@ settings.load_profile("seeded")
 # Test images are small, and parallel workers would fight over the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
+os.environ.setdefault("EVINV_KERNELS", "numba")  # Commands repeat to the byte in a new cache too.
 if not torch.cuda.is_available():  # Triton reads this as it is imported.
     os.environ.setdefault("TRITON_INTERPRET", "1")
 

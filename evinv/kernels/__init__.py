@@ -2,6 +2,7 @@
 
 ``EVINV_KERNELS`` in the environment chooses among them. Unset, each device takes its own. ``0``
 turns them off, and ``triton`` selects Triton's on any device, so that its interpreter can run them.
+``numba`` is like unset, but plain torch never stands in while the CPU's kernels are compiled.
 """
 
 from __future__ import annotations
@@ -41,6 +42,11 @@ def enabled() -> bool:
 def by_device() -> bool:
     """Whether each device takes its own kernels."""
     return _choice.get() not in ("0", "triton")
+
+
+def insisted() -> bool:
+    """Whether the CPU waits for its kernels to be compiled, so that every run is the same."""
+    return _choice.get() == "numba"
 
 
 def family(like: Tensor) -> str | None:

@@ -133,6 +133,9 @@ class Operator:
             self._kernels[family] = getattr(import_module(f"{package}.{module}"), name)
             if family == "numba" and self.compiles_slowly:
                 _first_run.note_compiled()
+                # The registry holds only what has been imported, but costs nothing to ask.
+                if _are_loaded(REGISTRY) and _are_loaded(import_module("evinv.ops").operators()):
+                    _first_run.note_compiled(is_complete=True)
         return self._kernels[family]
 
     def _waits(self, family: str) -> bool:
@@ -225,6 +228,10 @@ def is_plain(tensor: Tensor) -> bool:
 def like_first(first: Tensor, *_: Any) -> Tensor:
     """The ``outputs`` of an operator whose result is shaped like its first argument."""
     return torch.empty_like(first, memory_format=torch.contiguous_format)
+
+
+def _are_loaded(operators: Iterable[Operator]) -> bool:
+    return all("numba" in each._kernels for each in operators if each.compiles_slowly)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:

@@ -13,6 +13,7 @@ from evinv.events import Events
 from evinv.frames import CameraFrame, Response
 from evinv.frames.streamed import StreamedFilm
 from evinv.motion import MotionEstimator
+from evinv.ops import _first_run
 from evinv.pipelines.image import Reconstructor
 from evinv.video.engine import Engine
 from evinv.video.frame import Frame
@@ -110,7 +111,9 @@ class VideoReconstructor(nn.Module):
         frames: Sequence[CameraFrame] = (),
     ) -> Generator[Frame, None, VideoState]:
         """:meth:`forward` a few frames at a time: ``state = yield from video.stream(...)``."""
-        state = state or VideoState()
+        if state is None:
+            _first_run.await_kernels()
+            state = VideoState()
         if state.film is None and self._film is not None:
             state = replace(state, film=self._film)
         state, film = state.fed(events, times, final), state.film

@@ -88,7 +88,8 @@ def run_batch(
     if request.outputs.mp4:
         video_library()
     with join_group() as group:
-        worker = Worker(request, Execution(device, batch_size, threads, overwrite), progress)
+        execution = Execution(device, batch_size, threads, overwrite, group.size)
+        worker = Worker(request, execution, progress)
         run = _Run(worker, progress, is_single)
         if len(jobs) < group.size:
             run.work(jobs, group)

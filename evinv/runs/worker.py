@@ -40,6 +40,7 @@ class Execution(NamedTuple):
     batch_size: int | None
     threads: int | None
     overwrite: bool
+    processes: int = 1
 
 
 class Opened(NamedTuple):
@@ -209,9 +210,12 @@ class Worker:
         from evinv import kernels
         from evinv.ops import _first_run
 
-        _first_run.end()
         pixels = math.prod(recording.size) * self._request.settings.scale**2
         is_short = len(recording) <= _SHORT_RECORDING and self._device.type == "cpu"
         plain = kernels.disabled() if is_short else contextlib.nullcontext()
         with cpu_threads(self._execution.threads, pixels), plain:
+            if self._execution.processes > 1:  # Their files must equal those of one process.
+                _first_run.end()
+            elif self._device.type == "cpu":
+                _first_run.begin_long_work()
             yield

@@ -142,7 +142,7 @@ def run_segments(
         to_host: Give frames on the CPU.
         around: Makes a context for each step, from the first segment of its batch.
     """
-    _first_run.end()
+    _first_run.await_kernels()
     device, source = torch.device(device), map(_Stream, segments)
     batch: list[_Stream] = []
     waiting: list[_Stream] = []

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
+from evinv.ops import _first_run
 from evinv.video.explain import Explainer
 from evinv.video.frame import Frame
 from evinv.video.render import Due, blank_belief, render
@@ -62,6 +63,8 @@ class Engine(nn.Module):
         self, states: Sequence[VideoState], where: Placement
     ) -> tuple[list[list[Frame]], list[VideoState]] | None:
         """Do a bounded piece of work for all streams. It is None if they all wait for events."""
+        if where.device.type == "cpu":
+            _first_run.begin_long_work()
         states = [state.without_spent() for state in states]
         has_settled = False
         with where.tracking():

@@ -236,8 +236,9 @@ def test_an_installation_compiles_once_it_has_had_enough_work(monkeypatch, tmp_p
         monkeypatch.setattr(_first_run, "_left", None)
         monkeypatch.setattr(smoothing.blur, "_kernels", {})
         _first_run.note_compiled.cache_clear()
-        for _ in range(calls):
-            torch.testing.assert_close(iwe.blur(image, 1.0), expected)
+        with kernels.choose(""):
+            for _ in range(calls):
+                torch.testing.assert_close(iwe.blur(image, 1.0), expected)
         return bool(smoothing.blur._kernels)
 
     monkeypatch.setattr(_first_run.time, "thread_time", itertools.count().__next__)
