@@ -27,7 +27,7 @@ _EXCESS = 0.4  # How far beyond its bound a clipped pixel is taken to lie, if no
 _LIFT, _LIFT_BLUR = 2.0, 6.0
 _GAINS = (0.1, 4.0)
 _START_PULL, _START_SMOOTHING, _START_ITERATIONS = 0.02, 0.004, 12
-_WARM_STEPS = 0.3  # The share of ADMM's steps that it needs from that start.
+_WARM_STEPS = 0.35  # The share of ADMM's steps that it needs from that start.
 _DARKEST = 1 / 255
 
 

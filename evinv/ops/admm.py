@@ -39,9 +39,10 @@ _PLAIN = Parts._make(part.reference for part in Parts.of(stencil, spectral, spli
 def momentum_at(iteration: int) -> float:
     """It speeds up the modes across the flow, which the events say little about.
 
-    The first steps cover most of the way, and repeating them would overshoot.
+    The first steps cover most of the way, and repeating them would overshoot. Once edges have
+    settled it can rise, but only for a while: a little more would keep a long run from converging.
     """
-    return 0.3 if iteration > 1 else 0.0
+    return 0.5 if 20 <= iteration < 40 else 0.3 if iteration > 1 else 0.0
 
 
 def _examples(

@@ -159,7 +159,7 @@ class ADMM(nn.Module):
         penalty: The augmented Lagrangian's weight. It changes the pace, not the minimum.
     """
 
-    def __init__(self, iterations: int = 40, penalty: float = 0.15) -> None:
+    def __init__(self, iterations: int = 34, penalty: float = 0.15) -> None:
         super().__init__()
         if iterations < 1 or penalty <= 0:
             raise InputError("ADMM needs at least one iteration and a positive penalty")
