@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import threshold as threshold_to
 
 from evinv._tensors import (
     alike,
@@ -14,12 +11,11 @@ from evinv._tensors import (
     check_shape,
     each_sample,
     full_precision,
-    squared_length,
     wants_gradient,
 )
 from evinv.errors import InputError
 from evinv.events import Events
-from evinv.ops import sampling, scaling, smoothing, warping
+from evinv.ops import equations, sampling, scaling, smoothing, warping
 
 __all__ = [
     "ImageOfWarpedEvents",
@@ -213,8 +209,7 @@ def normalize_iwe(iwe: Tensor, displacement: Tensor) -> Tensor:
     """
     check_shape("iwe", iwe, "B", 1, "H", "W")
     check_shape("displacement", displacement, iwe.shape[0], 2, *iwe.shape[2:])
-    squared = squared_length(at_least_float32(displacement))
-    return at_least_float32(iwe) * threshold_to(squared, STILL**2, math.inf).rsqrt()
+    return equations.per_pixel_moved(*alike(iwe, displacement), STILL**2)
 
 
 class Warp(nn.Module):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from evinv._tensors import pixel_grid, squared_length
@@ -21,9 +20,9 @@ from evinv.iwe import (
 )
 from evinv.operators import DirectionalDerivative, LinearOperator
 from evinv.operators.directional import flow_direction
+from evinv.ops.equations import slope_equations, travel_certainty
 from evinv.pipelines.formulation import Formulation
 from evinv.solvers import DataTerm, GradientData, LeastSquares
-from evinv.video.belief import outer
 
 _COVERAGE_INSTANTS = 16
 # On a finer grid, coverage makes up for the gaps between pixels, so less blur is needed.
@@ -50,29 +49,24 @@ class Measurement:
     @property
     def certainty(self) -> Tensor:
         """``(B, 1, H, W)``: as for a belief, which knows half of the gradient after much travel."""
-        return _certainty(squared_length(self.displacement.detach()), self.scale)
+        return travel_certainty(self.displacement.detach(), 0.0, self.scale)
 
     def data_term(self, formulation: Formulation, layout: str = "stencil") -> DataTerm:
         """``1/2 w (niwe - D l)^2`` with the formulation's weights and pull."""
-        squared = squared_length(self.displacement)
-        softened = squared + ((formulation.slow * self.scale) ** 2 + STILL**2)
+        slow = (formulation.slow * self.scale) ** 2 + STILL**2
         data: DataTerm
         if formulation.stencil == "centred" and layout == "stencil":
-            weighted = self.displacement / softened
-            information = outer(self.displacement, weighted)
-            data = GradientData(information, -(weighted * self.iwe), scale=self.scale)
+            information, evidence = slope_equations(self.iwe, self.displacement, slow)
+            data = GradientData(information, evidence, scale=self.scale)
         else:
             stencil = DirectionalDerivative(self.displacement, formulation.stencil)
             operator: LinearOperator = stencil if layout == "stencil" else stencil.sparse(layout)
             direction = flow_direction(self.displacement.detach())
-            weight, centred = squared / softened, formulation.stencil != "two_point"
+            squared = squared_length(self.displacement)
+            weight, centred = squared / (squared + slow), formulation.stencil != "two_point"
             data = LeastSquares(operator, self.niwe, weight, direction, self.scale, centred)
-        data.certainty = _certainty(squared + STILL**2, self.scale)
+        data.certainty = travel_certainty(self.displacement, STILL**2, self.scale)
         return data.pulled(formulation.mean_pull / self.scale**2)
-
-
-def _certainty(squared_travel: Tensor, scale: int) -> Tensor:
-    return torch.rsqrt(squared_travel).mul(2 * scale).add(2).reciprocal()
 
 
 def coverage(travel: Tensor, lead: Tensor, sensitive: Tensor, scale: int, sigma: float) -> Tensor:
