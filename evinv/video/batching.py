@@ -25,7 +25,7 @@ Outcome = tuple[Segment, int, Frame | Exception]
 _DEVICE_PIXELS, _MOST_ROWS = 1 << 22, 64
 # A CPU's batch shares the cost of each call, until its images fall out of the cache. Motion takes
 # its windows' images one at a time.
-_HOST_PIXELS, _HOST_WINDOW_PIXELS, _MOST_HOST_ROWS = 1 << 17, 1 << 19, 8
+_HOST_PIXELS, _HOST_WINDOW_PIXELS, _MOST_HOST_ROWS = 1 << 17, 1 << 19, 24
 # Segments that wait for each place in the batch, so that enough of one size are among them.
 _WAITING_PER_STREAM = 4
 _LEAST_CHUNK = 1 << 15
