@@ -61,7 +61,7 @@ def _body(builder: Any, program: Program, given: list[Any], pixel: Any, lanes: i
             builder.store(values[step], address(plane), align=4)
 
 
-def _module(program: Program, width: int) -> Any:
+def _module(program: Program, lanes: int) -> Any:
     """``run(sample, pixels, values, strides)``. The values are all addresses, then all numbers."""
     module = ir.Module(program.name)
     kinds = [_LONG, _LONG, _LONG.as_pointer(), _LONG.as_pointer()]
@@ -87,41 +87,38 @@ def _module(program: Program, width: int) -> Any:
         first, stride = builder.gep(first, [builder.mul(sample, next(strides))]), next(strides)
         planes = [builder.gep(first, [builder.mul(stride, _LONG(c))]) for c in range(kind[0])]
         given.append([builder.load(plane) for plane in planes] if kind[1] else planes)
-    start = _LONG(0)
-    for lanes in (width, 1):
-        before, (test, body, after) = (
-            builder.block,
-            (function.append_basic_block() for _ in range(3)),
-        )
-        builder.branch(test)
-        builder.position_at_end(test)
-        pixel = builder.phi(_LONG)
-        onward = builder.add(pixel, _LONG(lanes))
-        builder.cbranch(builder.icmp_signed("<=", onward, pixels), body, after)
-        builder.position_at_end(body)
-        _body(builder, program, given, pixel, lanes)
-        builder.branch(test)
-        pixel.add_incoming(start, before)
-        pixel.add_incoming(onward, body)
-        builder.position_at_end(after)
-        start = pixel
+    # The last lanes overlap those before them, which spares a second loop and half the compiling.
+    before, last = builder.block, builder.sub(pixels, _LONG(lanes))
+    body, after = function.append_basic_block(), function.append_basic_block()
+    builder.branch(body)
+    builder.position_at_end(body)
+    pixel = builder.phi(_LONG)
+    _body(builder, program, given, pixel, lanes)
+    onward = builder.add(pixel, _LONG(lanes))
+    pixel.add_incoming(_LONG(0), before)
+    pixel.add_incoming(builder.select(builder.icmp_signed("<", onward, last), onward, last), body)
+    builder.cbranch(builder.icmp_signed("<", pixel, last), body, after)
+    builder.position_at_end(after)
     builder.ret_void()
     return module
 
 
 @functools.cache
-def _compiled(program: Program) -> tuple[Callable[..., None], Any]:
-    """The function, and the engine that must outlive it."""
+def _features() -> str:
+    with contextlib.suppress(RuntimeError):  # Some systems do not tell.
+        return binding.get_host_cpu_features().flatten()
+    return ""
+
+
+@functools.cache
+def _compiled(program: Program, lanes: int) -> tuple[Callable[..., None], Any]:
+    """The function, for planes of ``lanes`` pixels or more, and the engine that must outlive it."""
     with _compiling:
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
-        features = ""
-        with contextlib.suppress(RuntimeError):  # Some systems do not tell.
-            features = binding.get_host_cpu_features().flatten()
         target = binding.Target.from_triple(binding.get_process_triple())
-        machine = target.create_target_machine(binding.get_host_cpu_name(), features, jit=True)
-        text = str(_module(program, 16 if "+avx512f" in features else 8))
-        module = binding.parse_assembly(text, binding.create_context())
+        machine = target.create_target_machine(binding.get_host_cpu_name(), _features(), jit=True)
+        module = binding.parse_assembly(str(_module(program, lanes)), binding.create_context())
         engine = binding.create_mcjit_compiler(module, machine)
         engine.finalize_object()
         prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 2, *[ctypes.c_char_p] * 2)
@@ -130,13 +127,14 @@ def _compiled(program: Program) -> tuple[Callable[..., None], Any]:
 
 def bind(program: Program, shape: Sequence[int], strides: Sequence[int]) -> Callable[..., None]:
     """:func:`run` for one layout, as a function of the tensors' addresses and then the numbers."""
-    function, _engine = _compiled(program)
     batch, pixels, table = shape[0], shape[2] * shape[3], struct.pack(f"{len(strides)}q", *strides)
+    lanes = 16 if "+avx512f" in _features() else 8
+    function, _engine = _compiled(program, lanes if pixels >= lanes else 1)
     pack = struct.Struct(f"{len(strides) // 2}q{program.signature.count(None)}f").pack
 
     def bound(*values: float) -> None:
         packed = pack(*values)
-        for sample in range(batch):
+        for sample in range(batch if pixels else 0):
             function(sample, pixels, packed, table)
 
     return bound

@@ -10,28 +10,34 @@ from evinv.kernels._jit import kernel
 
 @kernel
 def _shrink(image: np.ndarray, factor: int, summed: np.ndarray, out: np.ndarray) -> None:
+    """``summed`` has two rows, which take turns."""
     planes, height, width = image.shape
     for p in range(planes):
         for i in range(out.shape[1]):
-            rows = min(factor, height - i * factor)
-            for j in range(width):
-                summed[j] = 0
+            rows, own, left = min(factor, height - i * factor), uintp(0), factor
+            for j in range(summed.shape[1]):
+                summed[0, j] = 0
             for k in range(rows):
                 for j in range(width):
-                    summed[j] += image[p, uintp(i * factor + k), j]
+                    summed[0, j] += image[p, uintp(i * factor + k), j]
+            while left % 2 == 0:  # Only a fixed stride vectorises.
+                left, other = left // 2, uintp(1) - own
+                for j in range(out.shape[2] * left):
+                    summed[other, j] = summed[own, uintp(2 * j)] + summed[own, uintp(2 * j + 1)]
+                own = other
             share = float32(1 / (rows * factor))
             for j in range(out.shape[2]):
-                out[p, i, j] = 0
-            for k in range(factor):
+                out[p, i, j] = summed[own, uintp(j * left)] * share
+            for k in range(1, left):
                 for j in range(out.shape[2]):
-                    out[p, i, j] += summed[uintp(j * factor + k)] * share
+                    out[p, i, j] += summed[own, uintp(j * left + k)] * share
             beyond = out.shape[2] * factor - width
             if beyond > 0:
                 out[p, i, out.shape[2] - 1] *= float32(factor / (factor - beyond))
 
 
 def shrink(image: np.ndarray, factor: int, height: int, width: int, out: np.ndarray) -> None:
-    summed = np.zeros(image.shape[3] + factor, np.float32)
+    summed = np.empty((2, image.shape[3] + factor), np.float32)
     _shrink(image.reshape(-1, *image.shape[2:]), factor, summed, out.reshape(-1, height, width))
 
 

@@ -116,20 +116,22 @@ def carry(
     With a ``sign`` of -1 it takes the passage backwards. ``added`` joins its gradient at the end.
     """
     (gradient, level), each_colour = belief, model.per_colour
-    nothing, is_known = _nothing(change, 5), not is_zero(gradient)
-    gradient = gradient.contiguous() if is_known else gradient
+    nothing, follows = _nothing(change, 5), each_colour(passage.follows)
+    ageing, added = each_colour(passage.ageing), nothing if added is None else added
+    if is_zero(gradient):
+        return update.carried(nothing, nothing, follows, level, step.gate * change, ageing, added)
+    gradient = gradient.contiguous()
     summed, followed = (nothing, *(_nothing(change, count) for count in (2, 1, 2))), nothing
-    if is_known and not is_all(passage.follows, 1):
+    if not is_all(follows, 1):
         summed = _by_sums(model, gradient, change, step.power)
-    if is_known and not is_all(passage.follows, 0):
+    if not is_all(follows, 0):
         way = corrected_way(passage.travel, step.correction, passage.link, passage.follows, sign)
         followed = moved(gradient, each_colour(way))
     thresholds = step.threshold.reshape(-1, 2, 1, 1)
     flow = (passage.turn, passage.travel, step.surprise, passage.link)
     return arrived(
         *summed, each_colour(thresholds), followed, *map(each_colour, flow), sign,
-        each_colour(passage.follows), level, step.gate, change, each_colour(passage.ageing),
-        nothing if added is None else added, model.scale,
+        follows, level, step.gate, change, ageing, added, model.scale,
     )  # fmt: skip
 
 

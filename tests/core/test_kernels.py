@@ -333,3 +333,10 @@ def test_sparse_events_are_summed_like_any_others(name, rest, size, spacing):
         OPERATORS[name](*given), OPERATORS[name].reference(*given), strict=True
     ):
         torch.testing.assert_close(found, expected, atol=2e-5 * expected.abs().max(), rtol=0)
+
+
+@pytest.mark.parametrize("factor", [1, 2, 3, 6, 8])
+def test_shrinking_by_any_factor(factor):
+    operator, image = OPERATORS["shrink"], torch.randn(2, 1, 19, 45)
+    given = image, factor, -(-19 // factor), -(-45 // factor)
+    torch.testing.assert_close(operator(*given), operator.reference(*given))
