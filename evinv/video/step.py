@@ -17,6 +17,15 @@ __all__ = ["Step"]
 
 
 @dataclass(frozen=True)
+class Summed:
+    """An event sum as a ``(B, 2, 1, 1)`` shift, and the size and the slopes of the rest."""
+
+    shift: Tensor
+    size: Tensor
+    slopes: Tensor
+
+
+@dataclass(frozen=True)
 class Passage:
     """What a stretch of a window does to any belief. The way back is the same with signs turned.
 
@@ -26,6 +35,7 @@ class Passage:
         link: ``(B, 1, 1, 1)``: 1 on the way in from the window before, -1 back to it, else 0.
         turn: The roll of the view, as cosine and sine.
         ageing: As for :func:`evinv.video.update.carried`.
+        summed: What its events did where nothing follows, once a belief has told the shift.
     """
 
     follows: Tensor
@@ -33,6 +43,7 @@ class Passage:
     link: Tensor
     turn: Tensor
     ageing: Tensor
+    summed: Summed | None = None
 
 
 @dataclass(frozen=True)

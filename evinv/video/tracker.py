@@ -21,7 +21,15 @@ from evinv.video.alignment import credence
 from evinv.video.belief import data_term, observe
 from evinv.video.linking import Claim, claim_of, link
 from evinv.video.step import Passage, Step, column, duration, share_at, travel_over
-from evinv.video.transport import ageing_over, blank, carry, grey, passage_of, split_belief
+from evinv.video.transport import (
+    ageing_over,
+    blank,
+    carry,
+    grey,
+    passage_of,
+    split_belief,
+    summed_by,
+)
 
 if TYPE_CHECKING:
     from evinv.events import Events
@@ -119,9 +127,9 @@ class Tracker(nn.Module):
             parts = split_belief(before)
             if sighting.claim is not None:
                 step = self._linked(sighting, sighting.claim, parts[0])
-            model, passage = self.reconstructor, self._whole(step)
-            after = carry(model, step, passage, parts, step.change, step.observed)
-            return replace(step, before=before, after=after)
+            passage = self._whole(step, parts[0])
+            after = carry(self.reconstructor, step, passage, parts, step.change, step.observed)
+            return replace(step, before=before, after=after, passage=passage)
 
     def transport(
         self, step: Step, belief: Tensor | None, source: Tensor, target: Tensor
@@ -156,7 +164,8 @@ class Tracker(nn.Module):
         with full_precision(step.change):
             gradient, level = split_belief(step.observed if future is None else future)
             known = gradient if future is None else gradient + step.observed, level
-            return carry(self.reconstructor, step, self._whole(step), known, -step.change, sign=-1)
+            passage = self._whole(step, known[0])
+            return carry(self.reconstructor, step, passage, known, -step.change, sign=-1)
 
     def data_term(self, belief: Tensor) -> DataTerm:
         """The cost to hand to a prior."""
@@ -232,10 +241,15 @@ class Tracker(nn.Module):
         ageing = ageing_over((step.length * (stop - start)).abs())
         return passage_of(step, follows, travel, link, ageing)
 
-    def _whole(self, step: Step) -> Passage:
-        return step.passage or self._passage(
+    def _whole(self, step: Step, gradient: Tensor) -> Passage:
+        """The way from start to end. The shift that the first belief finds in it serves all."""
+        passage = step.passage or self._passage(
             step, step.follows, torch.ones_like(step.length), 0.0, 1.0
         )
+        if passage.summed is not None:
+            return passage
+        summed = summed_by(self.reconstructor, step, passage, gradient, step.change)
+        return replace(passage, summed=summed)
 
     def _measure(self, step: Step, time: Tensor) -> tuple[Tensor, Tensor]:
         """The IWE at a time, and the displacement over which each of its pixels was watched."""

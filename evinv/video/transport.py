@@ -15,7 +15,7 @@ from evinv.ops.resampling import resample
 from evinv.video import sums, update
 from evinv.video.alignment import shift_from_sums
 from evinv.video.belief import moved, roll
-from evinv.video.step import Passage, Step
+from evinv.video.step import Passage, Step, Summed
 
 if TYPE_CHECKING:
     from evinv.pipelines.image import Reconstructor
@@ -96,7 +96,7 @@ def arrived(
 ) -> Tensor:  # fmt: skip
     """Both accounts of a moved belief and their blend, in one pass over memory."""
     threshold = thresholds.sum(1, keepdim=True) / 2
-    summed = update.after_sums(shifted, shift, size, threshold, slopes, scale)
+    summed = update.after_sums(shifted, shift * sign, size, threshold, slopes * sign, scale)
     turn = torch.cat([turn[:, :1], turn[:, 1:] * sign], 1)
     followed = update.after_flow(followed, turn, travel * sign, surprise, link * sign, scale)
     return update.carried(summed, followed, follows, level, gate * change, ageing, added)
@@ -113,7 +113,8 @@ def carry(
 ) -> Tensor:
     """A belief, as from :func:`split_belief`, after events that sum to ``change``.
 
-    With a ``sign`` of -1 it takes the passage backwards. ``added`` joins its gradient at the end.
+    With a ``sign`` of -1 it goes backwards through a passage, which must have been ``summed``.
+    ``added`` joins its gradient at the end.
     """
     (gradient, level), each_colour = belief, model.per_colour
     nothing, follows = _nothing(change, 5), each_colour(passage.follows)
@@ -121,31 +122,35 @@ def carry(
     if is_zero(gradient):
         return update.carried(nothing, nothing, follows, level, step.gate * change, ageing, added)
     gradient = gradient.contiguous()
-    summed, followed = (nothing, *(_nothing(change, count) for count in (2, 1, 2))), nothing
+    summed = passage.summed or summed_by(model, step, passage, gradient, change)
+    shifted = followed = nothing
     if not is_all(follows, 1):
-        summed = _by_sums(model, gradient, change, step.power)
+        shifted = moved(gradient, summed.shift if sign > 0 else -summed.shift)
     if not is_all(follows, 0):
         way = corrected_way(passage.travel, step.correction, passage.link, passage.follows, sign)
         followed = moved(gradient, each_colour(way))
     thresholds = step.threshold.reshape(-1, 2, 1, 1)
     flow = (passage.turn, passage.travel, step.surprise, passage.link)
     return arrived(
-        *summed, each_colour(thresholds), followed, *map(each_colour, flow), sign,
+        shifted, summed.shift, summed.size, summed.slopes, each_colour(thresholds),
+        followed, *map(each_colour, flow), sign,
         follows, level, step.gate, change, ageing, added, model.scale,
     )  # fmt: skip
 
 
-def _by_sums(
-    model: Reconstructor, gradient: Tensor, change: Tensor, power: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The belief shifted as far as that explains a change, the shift, and the size and the slopes
-    of the rest."""
+def summed_by(
+    model: Reconstructor, step: Step, passage: Passage, gradient: Tensor, change: Tensor
+) -> Summed:
+    """A change as a shift of what the belief knows, as far as that explains it."""
+    if is_all(passage.follows, 1):
+        nothing = blank(change, 2)
+        return Summed(nothing[:, :, :1, :1], nothing[:, :1], nothing)
     both, scale = slopes_and_change(gradient, change), model.scale
     shift = model.per_colour(shift_from_sums(grey(model, both), scale))
     if not is_all(shift, 0):
         change = unexplained(change, resample(both[:, :2], shift * 0.5, 2), shift)
-    rest, size = gated(change, sums.significance(change, power, scale))
-    return moved(gradient, shift), shift, blur(size, scale), centred_gradient(rest)
+    rest, size = gated(change, sums.significance(change, step.power, scale))
+    return Summed(shift, blur(size, scale), centred_gradient(rest))
 
 
 def grey(model: Reconstructor, values: Tensor) -> Tensor:

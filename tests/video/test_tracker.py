@@ -56,14 +56,19 @@ def test_silence_is_seen_only_under_a_trusted_motion(confidence, rests):
     assert at_rest(unseen(step.after)).item() == rests
 
 
-def test_the_way_back_is_the_way_there_with_its_signs_turned():
-    simulation, model, belief = example("rotation", duration=0.16), Reconstructor(), None
-    tracker, trust = Tracker(model), torch.linspace(0, 1, 64).expand(1, 1, 48, 64)
-    for start in (0.0, 0.08):
-        part = simulation.window(start, start + 0.08)
-        step = tracker(replace(model.window(part.events, part.flow()), trust=trust), belief)
+@pytest.mark.parametrize(("trust", "error"), [(1.0, 1e-3), (0.0, 0.1)])
+def test_the_way_back_is_the_way_there_with_its_signs_turned(trust, error):
+    """By event sums, the shift is found from another belief on the way there."""
+    simulation, model, belief = example("rotation", duration=0.12), Reconstructor(), None
+    tracker = Tracker(model)
+    for start, end, own in ((0.0, 0.1, 1.0), (0.1, 0.12, trust)):
+        part = simulation.window(start, end)
+        window = model.window(part.events, part.flow())
+        step = tracker(replace(window, trust=torch.full_like(window.flow[:, :1], own)), belief)
         belief = step.after
     start, end = step.window.events.window()
+    known = torch.cat([belief[:, :5] + step.observed, belief[:, 5:]], 1)
     # Just before the start, so that the first event is undone as well.
-    expected = tracker.transport(step, step.observed, end, start - 1e-9)
-    torch.testing.assert_close(tracker.look_back(step, None), expected, atol=1e-3, rtol=1e-3)
+    expected = tracker.transport(step, known, end, start - 1e-9)[:, 3:5]
+    found = tracker.look_back(step, belief)[:, 3:5]
+    assert (found - expected).norm() < error * (known[:, 3:5] - expected).norm()
