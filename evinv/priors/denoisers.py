@@ -4,33 +4,52 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, interpolate, pad
+from torch.nn.functional import interpolate, pad
 
-from evinv._tensors import at_least_float32, each_sample, full_precision
+from evinv._tensors import at_least_float32, each_sample, full_precision, squared_length
 from evinv.operators.gradient import centred_gradient, gradient, gradient_adjoint
+from evinv.ops._pointwise import each, matrices, planes, pointwise, shares
+from evinv.ops.scaling import shrink
 from evinv.ops.spectral import precondition
 from evinv.priors.unet import UNet
 from evinv.solvers import DataTerm
 
 # An image's levels spread about this much wider than its slopes. Fainter slopes are noise.
 _LEVEL_IN_SLOPES, _LEAST_SLOPE = 6.0, 0.02
+_ROUNDING = 0.05  # Flat regions would sit on the corner of a norm, where its gradient jumps.
 _REACH = 100.0  # Sensor pixels over which a corrected slope moves the levels, at most.
 _PULL_ON_CHANGE = 3.0  # One axis of motion gives a data term about a third of a full gradient.
 # The pull that marks event sums, and that at which levels are measured and half left alone.
 _FAINT_PULL, _FIRM_PULL = 0.003, 0.1
 
 
-def measured_slopes(data: DataTerm, image: Tensor, trust: Tensor | float) -> tuple[Tensor, Tensor]:
-    """The measured slopes and the image's misfit, ``(B, 4, H, W)``, and their information."""
-    shape = (len(image), 5, *image.shape[2:])
-    information, evidence = data.slopes() or image.new_zeros(shape).split((3, 2), 1)
+@pointwise(planes(), planes(2), planes(2), matrices(3), planes(2), each(), each())
+def network_planes(
+    centred: Tensor, slopes: Tensor, central: Tensor, information: Tensor, evidence: Tensor,
+    unit: Tensor, trust: Tensor,
+) -> Tensor:  # fmt: skip
+    """An image, its slopes, the measured slopes, their misfit and their information: 10 planes."""
     # However many windows are fused, the network sees their weighted mean.
-    share = ((information[:, :1] + information[:, 2:]).square() + 0.01).rsqrt()
-    information, evidence = information * share, evidence * share
-    along_x, along_y = centred_gradient(image).split(1, 1)
-    explained = torch.addcmul(information[:, :2] * along_x, information[:, 1:], along_y)
-    misfit = (evidence - explained) * trust
-    return torch.cat([explained + misfit, 4 * misfit], 1), information
+    share = 1 / ((information[:, :1] + information[:, 2:]).square() + 0.01).sqrt()
+    information = information * share
+    explained = information[:, :2] * central[:, :1] + information[:, 1:] * central[:, 1:]
+    misfit = (evidence * share - explained) * trust
+    seen = torch.cat([centred / _LEVEL_IN_SLOPES, slopes, explained + misfit, 4 * misfit], 1)
+    return torch.cat([seen * (1 / unit), information], 1)
+
+
+@pointwise(planes(10), shares(), shares(), 2.0)
+def with_context(seen: Tensor, certainty: Tensor, pull: Tensor, scale: float) -> Tensor:
+    """Three more: the certainty, a mark on event sums, and the fineness of the grid."""
+    pull = pull * (scale * scale)
+    return torch.cat([seen, certainty, pull / (pull + _FAINT_PULL), 0 * pull + (1 - 1 / scale)], 1)
+
+
+@pointwise(planes(13))
+def with_sizes(seen: Tensor) -> Tensor:
+    """Two more, since pooling would hide fine texture and noise."""
+    sizes = [(squared_length(seen[:, k : k + 2]) + _ROUNDING**2).sqrt() for k in (1, 5)]
+    return torch.cat([seen, *sizes], 1)
 
 
 def integrated(slopes: Tensor, data: DataTerm) -> Tensor:
@@ -49,14 +68,21 @@ def integrated(slopes: Tensor, data: DataTerm) -> Tensor:
 class _InOwnUnits:
     """An image measured in its own slopes, since the contrast threshold is rarely known."""
 
-    def __init__(self, image: Tensor, measured: Tensor) -> None:
+    def __init__(self, image: Tensor, data: DataTerm, trust: Tensor | float) -> None:
+        shape = (len(image), 5, *image.shape[2:])
+        information, evidence = data.slopes() or image.new_zeros(shape).split((3, 2), 1)
         self.slopes = gradient(image)
         energy = self.slopes.square().mean((1, 2, 3), keepdim=True)
         unit = (energy + _LEAST_SLOPE**2).sqrt()
         self.centred = image - image.mean((2, 3), keepdim=True)
-        self.planes = torch.cat([self.centred / _LEVEL_IN_SLOPES, self.slopes, measured], 1) / unit
+        measured = (centred_gradient(image), information, evidence)
+        self.planes = network_planes(self.centred, self.slopes, *measured, unit, _map(trust, image))
         # A blank image must stay blank, or the display would stretch the network's bias.
         self.unit = unit * energy / (energy + (_LEAST_SLOPE / 10) ** 2)
+
+
+def _map(value: Tensor | float, like: Tensor) -> Tensor:
+    return value if isinstance(value, Tensor) else like.new_full((1, 1, 1, 1), value)
 
 
 class Denoiser(nn.Module):
@@ -76,37 +102,28 @@ class Denoiser(nn.Module):
 
         ``trust`` scales the misfit that the networks see, and the detail that is restored.
         """
-        measured, information = measured_slopes(data, image, trust)
-        own, pull = _InOwnUnits(image, measured), data.pull * data.scale**2
-        certainty = data.certainty
+        own, certainty = _InOwnUnits(image, data, trust), data.certainty
         if certainty is None:
-            certainty = 0.4 * (information[:, :1] + information[:, 2:])
-        summed = pull / (pull + _FAINT_PULL)
-        maps = [
-            value if isinstance(value, Tensor) else torch.full_like(image, value)
-            for value in (certainty, summed, 1 - 1 / data.scale)
-        ]
-        planes = torch.cat([own.planes, information, *maps], 1)
+            certainty = 0.4 * (own.planes[:, 7:8] + own.planes[:, 9:])
+        inputs = with_context(own.planes, certainty, _map(data.pull, image), data.scale)
+        pull = data.pull * data.scale**2
         if step:
-            change = own.unit * trust * self.details(planes).to(image.dtype)
+            change = own.unit * trust * self.details(inputs).to(image.dtype)
         else:
-            change = self._level(own, planes, data)
+            change = self._level(own, inputs, data)
         if isinstance(pull, Tensor):
             return image.addcdiv(change, pull + _FIRM_PULL, value=_FIRM_PULL)
         return image.add(change, alpha=_FIRM_PULL / (pull + _FIRM_PULL))
 
-    def _level(self, own: _InOwnUnits, planes: Tensor, data: DataTerm) -> Tensor:
+    def _level(self, own: _InOwnUnits, inputs: Tensor, data: DataTerm) -> Tensor:
         """The network corrects slopes, and integration spreads that over whole regions.
 
         So to remove a halo, or to strengthen a weak edge, it need only know the edge.
         """
-        height, width = planes.shape[2:]
-        # Pooling would hide fine texture and noise.
-        magnitudes = planes[:, 1:7].abs()
-        sizes = magnitudes[:, 0:5:4] + magnitudes[:, 1:6:4]
-        coarse = self.levels(avg_pool2d(torch.cat([planes, sizes], 1), 2, ceil_mode=True))
-        with full_precision(planes):
-            output = interpolate(coarse.to(planes.dtype), scale_factor=2, mode="bilinear")
+        height, width = inputs.shape[2:]
+        coarse = self.levels(shrink(with_sizes(inputs), 2, (height + 1) // 2, (width + 1) // 2))
+        with full_precision(inputs):
+            output = interpolate(coarse.to(inputs.dtype), scale_factor=2, mode="bilinear")
             offset, gain, steepening, added = output[..., :height, :width].split((1, 1, 1, 2), 1)
             slopes = torch.addcmul(own.slopes * steepening, added, own.unit, value=0.15)
             direct = torch.addcmul(own.unit * offset, own.centred, gain, value=0.125)
@@ -125,9 +142,8 @@ class FirstDenoiser(nn.Module):
     def forward(
         self, image: Tensor, data: DataTerm, step: int, trust: Tensor | float = 1.0
     ) -> Tensor:
-        measured, information = measured_slopes(data, image, trust)
-        own = _InOwnUnits(image, measured)
+        own = _InOwnUnits(image, data, trust)
         constants = [torch.full_like(image, value) for value in (step, 1 - 1 / data.scale)]
-        output = self.network(torch.cat([own.planes, information, *constants], 1))
+        output = self.network(torch.cat([own.planes, *constants], 1))
         offset, gain = output.to(image.dtype).split(1, 1)
         return image + 2 * own.unit * offset + own.centred * gain / 4

@@ -55,9 +55,13 @@ class LearnedPrior(HalfQuadraticSplitting):
     ) -> None:
         super().__init__(weight, STEPS, rough_start(), checkpointing=checkpointing)
         self.denoiser = Denoiser()
-        self.log_couplings = nn.Parameter(torch.tensor([0.15, 0.5]).log())
+        self.log_couplings = nn.Parameter(torch.tensor([0.15, 0.35]).log())
         if weights is not None:
             load_weights(self, weights, keep=("weight",))
+
+    @property
+    def solves_first(self) -> bool:
+        return isinstance(self.denoiser, FirstDenoiser)
 
     def coupling(self, step: int) -> Tensor:
         return self.log_couplings[step].exp() * self.strength

@@ -13,7 +13,7 @@ from evinv._tensors import can_inspect, full_precision, one_thread
 from evinv.errors import InputError
 from evinv.priors.base import Callback, Prior, Solution
 from evinv.priors.variation import TotalVariation
-from evinv.solvers import ConjugateGradient, DataTerm
+from evinv.solvers import ConjugateGradient, DataTerm, LinearSolve
 
 __all__ = ["HalfQuadraticSplitting", "PlugAndPlay"]
 
@@ -56,6 +56,16 @@ class HalfQuadraticSplitting(Prior):
         """The denoised ``(B, 1, H, W)`` log brightness at a step."""
         raise NotImplementedError
 
+    @property
+    def solves_first(self) -> bool:
+        """If not, the start is the first ``l``, and goes straight to the denoiser."""
+        return True
+
+    def quadratic_step(self, data: DataTerm, image: Tensor, step: int) -> LinearSolve:
+        """The ``l`` that follows a ``z``."""
+        with full_precision(image):
+            return data.solve(self.solver, shift=self.coupling(step), centre=image, initial=image)
+
     def forward(
         self, data: DataTerm, initial: Tensor | None = None, history: bool = False
     ) -> Solution:
@@ -74,14 +84,15 @@ class HalfQuadraticSplitting(Prior):
         """The alternation alone, from a given first ``z``."""
         if callback is not None:
             callback(image)
+        solve = None
         for step in range(self.steps):
-            with full_precision(image):
-                mu = self.coupling(step)
-                solve = data.solve(self.solver, shift=mu, centre=image, initial=image)
+            if step or self.solves_first:
+                solve = self.quadratic_step(data, image, step)
+                image = solve.value
             if self.checkpointing and torch.is_grad_enabled():
-                image = checkpoint(self.denoise, solve.value, step, data, use_reentrant=False)
+                image = checkpoint(self.denoise, image, step, data, use_reentrant=False)
             else:
-                image = self.denoise(solve.value, step, data)
+                image = self.denoise(image, step, data)
             image = image.to(data.rhs.dtype)
             if callback is not None:
                 callback(image)

@@ -19,7 +19,7 @@ from evinv.training.recipes import Recipe, train_laplacian, train_prior, train_t
 
 # These made the shipped weights.
 RECIPES = {
-    "prior": Recipe(steps=7000, scenes=1325, size=(120, 168), batch_size=4, single_steps=2000),
+    "prior": Recipe(steps=17000, scenes=1400, size=(128, 160), batch_size=6, single_steps=12000),
     "laplacian": Recipe(steps=1500, scenes=300, size=(64, 80), batch_size=4),
 }
 _TRAINERS = {"prior": train_prior, "laplacian": train_laplacian}
@@ -30,7 +30,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("network", choices=[*RECIPES, "tone"])
     parser.add_argument("-o", "--output", type=Path, required=True, help="the run's folder")
     parser.add_argument("--steps", type=int, help="gradient steps in all")
-    parser.add_argument("--single-steps", type=int, help="how many of them go through one HQS step")
+    parser.add_argument(
+        "--single-steps", type=int, help="how many of them train the prior's levels"
+    )
     parser.add_argument("--scenes", type=int, help="pictures to simulate")
     parser.add_argument("--size", type=int, nargs=2, metavar=("H", "W"), help="of the samples")
     parser.add_argument("--batch-size", type=int, help="samples in a step, for each process")

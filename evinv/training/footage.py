@@ -19,7 +19,7 @@ from evinv.training.pictures import random_outline, random_view
 from evinv.training.samples import log_uniform
 
 # How often each kind of shot is drawn.
-SHOTS = {"pan": 42, "shake": 31, "forward": 7, "parallax": 10, "rest": 10}
+SHOTS = {"pan": 40, "shake": 35, "forward": 6, "parallax": 10, "rest": 9}
 _MARGIN = 16
 _RUN_UP = 3.0  # So that each pixel remembers a plausible past.
 
@@ -56,7 +56,7 @@ def film(
     duration = log_uniform(random, 3.5, 14) if is_packet else random.uniform(16, 36)
     gamma, density = random.uniform(1.2, 2.4), 1.25 * scale
     side = round((max(size) + 2 * _MARGIN) * density)
-    defocus = random.uniform(0.25, 0.85) * density / math.sqrt(scale)
+    defocus = random.uniform(0.05, 0.55) * density / math.sqrt(scale)
 
     def picture() -> Tensor:
         return blur(random_view(side, random, photographs)[None] ** gamma, defocus)[0]
@@ -88,8 +88,8 @@ def _heading(random: Random, speed: float = 1.0) -> tuple[float, float]:
 
 def _swaying(motion: Trajectory, duration: float, random: Random) -> Trajectory:
     """With a shake that stalls, reverses and turns."""
-    frequencies = [log_uniform(random, 0.4, 1.8) / max(duration, 15) for _ in range(2)]
-    speeds = [random.uniform(0.9, 1.4), random.uniform(0.15, 1.2)]
+    frequencies = [log_uniform(random, 0.5, 2.0) / max(duration, 15) for _ in range(2)]
+    speeds = [random.uniform(0.9, 1.4), random.uniform(0.15, 1.4)]
     random.shuffle(speeds)
     x, y = (speed / (math.tau * f) for speed, f in zip(speeds, frequencies, strict=True))
     return replace(
@@ -138,7 +138,7 @@ def random_sensor(random: Random, brightness: float, duration: float) -> Sensor:
     def sometimes(chance: float, low: float, high: float) -> float:
         return log_uniform(random, low, high) * (random.random() < chance)
 
-    threshold = log_uniform(random, 0.15, 0.5)
+    threshold = log_uniform(random, 0.13, 0.45)
     imbalance = math.exp(
         random.gauss(0.05, 0.12) + random.choice((1, -1)) * sometimes(0.1, 0.3, 1.3)
     )
@@ -146,18 +146,18 @@ def random_sensor(random: Random, brightness: float, duration: float) -> Sensor:
     return Sensor(
         threshold_on=threshold * imbalance,
         threshold_off=threshold / imbalance,
-        mismatch=log_uniform(random, 0.04, 0.3),
-        threshold_noise=random.uniform(0.03, 0.3),
+        mismatch=log_uniform(random, 0.03, 0.25),
+        threshold_noise=log_uniform(random, 0.03, 0.3),
         refractory_period=log_uniform(random, 0.02, 0.6),
-        time_constant=log_uniform(random, 0.02, 0.25) * brightness * dimness,
-        jitter=log_uniform(random, 0.02, 0.4),
+        time_constant=log_uniform(random, 0.01, 0.2) * brightness * dimness,
+        jitter=log_uniform(random, 0.01, 0.3),
         dark_level=log_uniform(random, 0.01, 0.12) * brightness * dimness**0.5,
         noise_rate=log_uniform(random, 5e-4, 4e-2),
         noise_on_share=random.choice((0.5, random.uniform(0.2, 1))),
-        shot_noise=log_uniform(random, 0.025, 0.16) * threshold * (dimness * brightness) ** 0.5,
-        hot_pixels=sometimes(0.4, 5e-5, 2e-3),
-        hot_pixel_rate=log_uniform(random, 0.2, 4),
-        flicker=sometimes(0.12, 0.1, 0.6) * threshold,
+        shot_noise=log_uniform(random, 0.02, 0.15) * threshold * (dimness * brightness) ** 0.5,
+        hot_pixels=sometimes(0.6, 5e-5, 2e-3),
+        hot_pixel_rate=log_uniform(random, 0.3, 10),
+        flicker=sometimes(0.2, 0.1, 0.6) * threshold,
         flicker_frequency=log_uniform(random, 0.08, 0.4),
         readout_period=sometimes(0.25, 0.1, 0.9),
         burst_rate=sometimes(0.15, 0.04, 0.2),

@@ -68,11 +68,11 @@ class Trainer:
     def _parts(self) -> dict[str, nn.Module | torch.optim.Optimizer]:
         return {"model": self.model, "average": self.average, **self.optimizers}
 
-    def run(self, steps: int, save_every: int = 500) -> None:
-        """Train until ``steps`` steps have been taken in all."""
+    def run(self, steps: int, save_every: int = 1000, since: int = 0) -> None:
+        """Train until ``steps`` steps have been taken in all, on a schedule from ``since`` on."""
         losses, clock = [], time.process_time()
         while self.step < steps:
-            losses.append(self._take_step(steps))
+            losses.append(self._take_step(self.step - since, steps - since))
             if self.step % save_every == 0 or self.step == steps:
                 self.seconds += time.process_time() - clock
                 self.group.by_leader(self._save)
@@ -80,8 +80,8 @@ class Trainer:
                 logger.info("step %d/%d loss %.4f cpu %.0f s", self.step, steps, mean, self.seconds)
                 losses, clock = [], time.process_time()
 
-    def _take_step(self, steps: int) -> float:
-        rising, falling = (self.step + 1) / _WARM_UP_STEPS, (1 - self.step / steps) / _DECAY_SHARE
+    def _take_step(self, done: int, total: int) -> float:
+        rising, falling = (done + 1) / _WARM_UP_STEPS, (1 - done / total) / _DECAY_SHARE
         self.model.zero_grad()
         loss = self.loss(self.step, step_generator(self.seed, self.step, self.group))
         loss.backward()

@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 Drawn = TypeVar("Drawn")
 
-_FORMATS = {"draw_event_planes": 1, "draw_problems": 2}
+_FORMATS = {"draw_event_planes": 1, "draw_problems": 3}
 _SCENES_PER_FILE = 25
 _HELD_OUT = slice(None, None, 8)  # Of the user's photographs.
 _SCENES_PER_VALIDATION, _MOST_VALIDATION = 10, 75
@@ -36,8 +36,8 @@ class Recipe:
         steps: Gradient steps in all.
         scenes: Simulated pictures, each of which gives several samples.
         size: The samples' ``(H, W)``.
-        single_steps: For the prior: the first gradient steps, which go through one step of HQS
-            only and cost a third as much.
+        single_steps: For the prior: the first gradient steps, which train the first step of HQS.
+            The rest train the second. 0 stands for two thirds of all.
         photos: A folder of photographs to film besides scikit-image's.
         lpips_backbone: For the prior: torchvision's AlexNet weights, which add a perceptual loss.
     """

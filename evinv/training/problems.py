@@ -63,7 +63,7 @@ def draw_problems(
 ) -> list[Problem]:
     """A few problems from one new recording: frames of its video, and a single window."""
     kind, bayer = random.choices(
-        (("plain", None), ("plain", "RGGB"), ("fine2", None), ("fine4", None)), (78, 4, 15, 3)
+        (("plain", None), ("plain", "RGGB"), ("fine2", None), ("fine4", None)), (76, 4, 17, 3)
     )[0]
     if kind == "plain" and random.random() < _LARGE_SHARE:
         size = (size[0] * 3 // 2, size[1] * 3 // 2)

@@ -182,25 +182,28 @@ def test_augmentation_keeps_a_problem_solved(seed):
 
 
 @pytest.mark.parametrize(
-    ("name", "module"), [("prior", LearnedPrior), ("laplacian", LaplacianNetwork)]
+    ("name", "module", "stop"),
+    [("prior", LearnedPrior, 2), ("prior", LearnedPrior, 4), ("laplacian", LaplacianNetwork, 2)],
 )
-def test_an_interrupted_run_resumes_to_the_same_weights(name, module, tmp_path, monkeypatch):
+def test_an_interrupted_run_resumes_to_the_same_weights(name, module, stop, tmp_path, monkeypatch):
     pytest.importorskip("skimage")
 
     def train(run):
-        options = "--steps 4 --single-steps 1 --scenes 1 --size 16 20 --batch-size 1"
+        options = "--steps 5 --single-steps 3 --scenes 1 --size 16 20 --batch-size 1"
         main([name, "-o", str(tmp_path / run), *options.split()])
         return torch.load(tmp_path / run / "state.pt", weights_only=True)["model"]
 
-    def stop_after_two(trainer, steps):
-        for _ in range(2):
-            trainer._take_step(steps)
-        trainer._save()
+    def interrupted(trainer, *schedule, take_step=Trainer._take_step):
+        if trainer.step == stop:
+            trainer._save()
+            raise KeyboardInterrupt
+        return take_step(trainer, *schedule)
 
     whole = train("whole")
-    with monkeypatch.context() as patch:
-        patch.setattr(Trainer, "run", stop_after_two)
-        half = train("resumed")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Trainer, "_take_step", interrupted)
+        train("resumed")
+    half = torch.load(tmp_path / "resumed/state.pt", weights_only=True)["model"]
     assert not all(torch.equal(half[key], whole[key]) for key in whole)
     torch.testing.assert_close(train("resumed"), whole, rtol=0, atol=0)
     loaded = module(weights=tmp_path / "resumed/weights.pt")
