@@ -18,7 +18,6 @@ from evinv.solvers import DataTerm
 _LEVEL_IN_SLOPES, _LEAST_SLOPE = 6.0, 0.02
 _ROUNDING = 0.05  # Flat regions would sit on the corner of a norm, where its gradient jumps.
 _REACH = 100.0  # Sensor pixels over which a corrected slope moves the levels, at most.
-_PULL_ON_CHANGE = 3.0  # One axis of motion gives a data term about a third of a full gradient.
 # The pull that marks event sums, and that at which levels are measured and half left alone.
 _FAINT_PULL, _FIRM_PULL = 0.003, 0.1
 
@@ -52,7 +51,7 @@ def with_sizes(seen: Tensor) -> Tensor:
     return torch.cat([seen, *sizes], 1)
 
 
-def integrated(slopes: Tensor, data: DataTerm) -> Tensor:
+def integrated(slopes: Tensor, data: DataTerm, restraint: float = 1.0) -> Tensor:
     """The change of levels that ``(B, 2, H, W)`` slopes make, held back by the data's pull.
 
     The pull hides the false ramps that a real sensor's uneven balance makes along one axis. A
@@ -60,7 +59,7 @@ def integrated(slopes: Tensor, data: DataTerm) -> Tensor:
     """
     source = gradient_adjoint(at_least_float32(slopes))
     pull = data.pull.mean((1, 2, 3)) if isinstance(data.pull, Tensor) else data.pull
-    shift = each_sample(_PULL_ON_CHANGE * pull + (_REACH * data.scale) ** -2, source)
+    shift = each_sample(restraint * pull + (_REACH * data.scale) ** -2, source)
     coefficients = pad(pad(shift.unsqueeze(1), (1, 0), value=1.0), (2, 0))  # 0, 0, 1, shift.
     return precondition(source, coefficients, None, True)
 
@@ -89,6 +88,7 @@ class Denoiser(nn.Module):
     """Removes the artefacts of a reconstruction, given what the events say about its slopes."""
 
     relaxation = 1.0
+    restraint = 1.0  # The factor on the pull that holds back a change of levels.
 
     def __init__(self) -> None:
         super().__init__()
@@ -127,7 +127,7 @@ class Denoiser(nn.Module):
             offset, gain, steepening, added = output[..., :height, :width].split((1, 1, 1, 2), 1)
             slopes = torch.addcmul(own.slopes * steepening, added, own.unit, value=0.15)
             direct = torch.addcmul(own.unit * offset, own.centred, gain, value=0.125)
-            return integrated(torch.add(slopes, gradient(direct), alpha=2), data)
+            return integrated(torch.add(slopes, gradient(direct), alpha=2), data, self.restraint)
 
 
 class FirstDenoiser(nn.Module):

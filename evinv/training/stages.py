@@ -17,7 +17,7 @@ from torch.nn.functional import avg_pool2d
 
 from evinv.evaluation.metrics import LPIPS
 from evinv.operators.gradient import gradient
-from evinv.priors.denoisers import integrated
+from evinv.priors.denoisers import Denoiser, integrated
 from evinv.priors.learned import LearnedPrior
 from evinv.runs.group import Group
 from evinv.solvers import DataTerm
@@ -38,6 +38,8 @@ Perceptual = Callable[[Tensor, Tensor], Tensor] | None
 
 _UNEVEN_SHARE = 0.6
 _FINE_EMPHASIS = 1.6  # Super-resolution has the fewest samples for what there is to learn.
+# The coarsest errors are the largest and the least foreseeable, and would drown out the rest.
+_RESTRAINT = 3.0
 _CROP = (72, 96)  # Detail is local, and many crops teach more of it than a few whole images.
 
 
@@ -52,6 +54,8 @@ def train_prior(
     )
     torch.manual_seed(recipe.seed)
     prior = LearnedPrior(weights=None).to(device)
+    assert isinstance(prior.denoiser, Denoiser)
+    prior.denoiser.restraint, levels = _RESTRAINT, prior.denoiser.levels
     prior.log_couplings.requires_grad_(False)
     level_steps = min(recipe.single_steps or 2 * recipe.steps // 3, recipe.steps)
 
@@ -69,7 +73,7 @@ def train_prior(
     if trainer.step < recipe.steps:
         if trainer.step == level_steps:  # The checkpoint that is kept must have both networks.
             trainer.best = math.inf
-        prior.denoiser.get_submodule("levels").requires_grad_(False)
+        levels.requires_grad_(False)
         _advance(prior, pool, recipe.batch_size)
         trainer.run(recipe.steps, since=level_steps)
 
@@ -95,7 +99,7 @@ def _stacked(problems: list[Tensor], prior: LearnedPrior) -> Tensor:
 
 def _reachable(data: DataTerm, start: Tensor, truth: Tensor) -> Tensor:
     """The truth, as far as the data's pull lets it be reached."""
-    return start + integrated(gradient(truth - start), data)
+    return start + integrated(gradient(truth - start), data, _RESTRAINT)
 
 
 def _level_loss(prior: LearnedPrior, pool: Pool, recipe: Recipe, random: Random) -> Tensor:
@@ -127,7 +131,9 @@ def _detail_loss(
     chosen = random.choices(pool[kind, height], k=2 * recipe.batch_size)
     crops = _stacked([_crop(problem, random) for problem in chosen], prior)
     data, given, wanted = unpack(kind, augment(kind, crops, random))
-    return prior_loss(prior.denoise(given, 1, data), wanted, perceptual)
+    half = slice(recipe.batch_size)  # LPIPS costs nearly as much as the network.
+    partly = perceptual and (lambda shown, truth: perceptual(shown[half], truth[half]))
+    return prior_loss(prior.denoise(given, 1, data), wanted, partly)
 
 
 def _crop(problem: Tensor, random: Random) -> Tensor:
