@@ -37,7 +37,8 @@ if TYPE_CHECKING:
 
 __all__ = ["Step", "Tracker"]
 
-_USUAL_TRAVEL = 5.0  # Sensor pixels in a window.
+# Sensor pixels in a window, for the lag of event sums. They mostly show what is too slow to follow.
+_USUAL_TRAVEL = 1.5
 _BAYER_BLUR = 0.8
 
 
