@@ -5,6 +5,8 @@ Files that pip did not install outlive an uninstall, and their folder then shado
 
 from __future__ import annotations
 
+import contextlib
+import hashlib
 import os
 import sys
 from collections.abc import Callable
@@ -21,6 +23,28 @@ def cache_folder() -> Path | None:
     except (OSError, RuntimeError):  # The latter where the user has no home.
         return None
     return folder if os.access(folder, os.W_OK) else None
+
+
+def _entry(kind: str, key: str) -> Path | None:
+    folder = cache_folder()
+    return folder and folder / kind / hashlib.sha256(key.encode()).hexdigest()[:32]
+
+
+def remember(kind: str, key: str, content: bytes) -> None:
+    """Keep bytes for later processes, if there is a place for them."""
+    with contextlib.suppress(OSError):
+        if path := _entry(kind, key):
+            path.parent.mkdir(exist_ok=True)
+            path.write_bytes(hashlib.sha256(content).digest() + content)
+
+
+def recall(kind: str, key: str) -> bytes | None:
+    """What :func:`remember` kept, unless the file is damaged or still being written."""
+    with contextlib.suppress(OSError):
+        if path := _entry(kind, key):
+            stored = path.read_bytes()
+            return stored[32:] if hashlib.sha256(stored[32:]).digest() == stored[:32] else None
+    return None
 
 
 def cached_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

@@ -1,6 +1,7 @@
 """A traced program as one loop in vector registers.
 
-It is handed to Numba's LLVM directly, which takes milliseconds, and so needs no cache.
+It is handed to Numba's LLVM directly, which takes milliseconds. Video needs dozens of programs, so
+their machine code is kept in the cache folder.
 """
 
 from __future__ import annotations
@@ -12,11 +13,14 @@ import itertools
 import struct
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
+import llvmlite
 from llvmlite import binding, ir
 from torch import Tensor
 
+from evinv._cache import recall, remember
 from evinv.kernels._program import Program
 
 _FLOAT, _LONG, _LANE = ir.FloatType(), ir.IntType(64), ir.IntType(32)
@@ -111,6 +115,14 @@ def _features() -> str:
 
 
 @functools.cache
+def _identity() -> tuple[Any, ...]:
+    """All that machine code depends on, but for its program."""
+    source = Path(__file__)
+    chip = binding.get_process_triple(), binding.get_host_cpu_name(), _features()
+    return *chip, llvmlite.__version__, source.exists() and source.read_bytes()
+
+
+@functools.cache
 def _compiled(program: Program, lanes: int) -> tuple[Callable[..., None], Any]:
     """The function, for planes of ``lanes`` pixels or more, and the engine that must outlive it."""
     with _compiling:
@@ -118,8 +130,12 @@ def _compiled(program: Program, lanes: int) -> tuple[Callable[..., None], Any]:
         binding.initialize_native_asmprinter()
         target = binding.Target.from_triple(binding.get_process_triple())
         machine = target.create_target_machine(binding.get_host_cpu_name(), _features(), jit=True)
-        module = binding.parse_assembly(str(_module(program, lanes)), binding.create_context())
+        key = repr((_identity(), program, lanes))
+        code = recall("pointwise", key)
+        text = "" if code else str(_module(program, lanes))
+        module = binding.parse_assembly(text, binding.create_context())
         engine = binding.create_mcjit_compiler(module, machine)
+        engine.set_object_cache(lambda _, new: remember("pointwise", key, new), lambda _: code)
         engine.finalize_object()
         prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 2, *[ctypes.c_char_p] * 2)
         return prototype(engine.get_function_address("run")), engine

@@ -1,5 +1,6 @@
 """Long work in a new installation, beside the process that compiles."""
 
+import functools
 import itertools
 import os
 import threading
@@ -99,3 +100,24 @@ def test_no_compiler_is_started(compiler, monkeypatch, reason):
         compiler.new_process()
         assert takes_the_kernel()
     assert _first_run._watcher is None
+
+
+def test_pointwise_code_is_kept_and_a_damaged_file_is_replaced(monkeypatch, tmp_path):
+    from evinv.kernels import pointwise
+    from evinv.video.update import following
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    written, write = [], pointwise._module
+    monkeypatch.setattr(pointwise, "_module", lambda *given: written.append(1) or write(*given))
+    trust = torch.linspace(0, 1, 42).view(1, 1, 6, 7)
+
+    def compilations_after_a_new_start():
+        forgetful = functools.cache(pointwise._compiled.__wrapped__)
+        monkeypatch.setattr(pointwise, "_compiled", forgetful)
+        torch.testing.assert_close(following.run("numba", trust), following.reference(trust))
+        return len(written)
+
+    assert [compilations_after_a_new_start() for _ in range(2)] == [1, 1]
+    (kept,) = (tmp_path / "evinv" / "pointwise").iterdir()
+    kept.write_bytes(kept.read_bytes()[:-9])
+    assert [compilations_after_a_new_start() for _ in range(2)] == [2, 2]
