@@ -79,7 +79,8 @@ def _judged(
             verdict = judge(torch.lerp(moving, rival, share), resting, visible)
             chosen = chosen.masked_fill(share.mean((1, 2, 3)) > _DENSE_AREA, MODELS.index("dense"))
     prior = plausible(packet, paths)
-    trust = verdict.trust(camera) * prior
+    # The global fit may have taken one large object, and left the camera's motion to dense flow.
+    trust = verdict.trust(torch.maximum(camera, verdict.filled)) * prior
     return Paths(tiles, paths, verdict.confidence * prior.mean((1, 2, 3)), chosen, trust)
 
 

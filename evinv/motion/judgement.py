@@ -28,6 +28,8 @@ _SIGNIFICANT = 6.0
 _NEAR, _FAR = 1.2, 4.0  # Tiles over which a region's evidence is gathered, and its surroundings'.
 # Events with this share of a full sensor's spread are an object's, and with that a moving camera's.
 _OBJECT_SPREAD, _CAMERA_SPREAD = 0.35, 0.5
+# Dense flow also joins things that lie far apart before a camera at rest, but they fill less.
+_OBJECTS_AREA, _CAMERA_AREA = 0.15, 0.3
 _SEARCHED = 2.5  # A factor on the variance, since the best of many motions fits noise a little.
 _STRAY_EVENTS = 1e-3  # The variance that a few events give, which happen to lie together.
 _LEANING = 16.0  # A region needs this many times the evidence before it overrules its surroundings.
@@ -89,23 +91,25 @@ def tile_verdicts(
 
 @pointwise(shares(3), shares(), planes(2))
 def tile_moments(near: Tensor, activity: Tensor, place: Tensor) -> Tensor:
-    """The activity that a flow holds, and the moments of where it clearly foretells."""
+    """The activity that a flow holds, the moments of where it clearly foretells, and that area."""
     gain, missed, variance = _gathered(near, _NEAR)
-    weight = _share(gain, missed, 4 * variance, 0.0) * gain.relu().sqrt()
-    x, y = place.split(1, 1)
+    clear = _share(gain, missed, 4 * variance, 0.0)
+    (x, y), weight = place.split(1, 1), clear * gain.relu().sqrt()
     moments = weight * torch.cat([x, y, x * x, x * y, y * y], 1)
-    return torch.cat([_share(gain, missed, variance, 1.0) * activity, weight, moments], 1)
+    return torch.cat([_share(gain, missed, variance, 1.0) * activity, weight, moments, clear], 1)
 
 
-@pointwise(each(4), each(7), 0.3)
+@pointwise(each(4), each(8), 0.3)
 def whole_verdict(heard: Tensor, moments: Tensor, tiles: float) -> Tensor:
-    """``pooled``, ``confidence`` and ``spread`` of a :class:`Verdict`, from sums over all tiles."""
+    """The first four fields of a :class:`Verdict`, from sums over all tiles."""
     gain, missed, variance, activity = heard.split(1, 1)
     pooled = _share(gain, missed, variance, 0.0)
-    x, y, xx, xy, yy = (moments[:, 2:] / (moments[:, 1:2] + 1e-12)).split(1, 1)
+    x, y, xx, xy, yy = (moments[:, 2:7] / (moments[:, 1:2] + 1e-12)).split(1, 1)
     area = 12 * ((xx - x * x) * (yy - y * y) - (xy - x * y).square()).relu().sqrt() / tiles
     spread = ((area - _OBJECT_SPREAD) / (_CAMERA_SPREAD - _OBJECT_SPREAD)).clamp(0, 1)
-    return torch.cat([pooled, pooled * moments[:, :1] / (activity + 1e-12), spread], 1)
+    filled = ((moments[:, 7:] / tiles - _OBJECTS_AREA) / (_CAMERA_AREA - _OBJECTS_AREA)).clamp(0, 1)
+    confidence = pooled * moments[:, :1] / (activity + 1e-12)
+    return torch.cat([pooled, confidence, spread, spread * filled], 1)
 
 
 @pointwise(shares(3), shares(3), each(), each())
@@ -125,6 +129,7 @@ class Verdict:
         pooled: ``(B, 1, 1, 1)``, over all events.
         confidence: ``(B,)``: that, less the regions that clearly fail. Smeared, they have no voice.
         spread: ``(B, 1, 1, 1)``: 1 if what is foretold covers the view, and 0 if it is one object.
+        filled: That, but 0 for scattered objects too.
         tiles: ``(B, 3, rows, columns)``: each tile's gain over rest, its miss and their noise.
         near: Those, blurred over a region.
     """
@@ -132,6 +137,7 @@ class Verdict:
     pooled: Tensor
     confidence: Tensor
     spread: Tensor
+    filled: Tensor
     tiles: Tensor
     near: Tensor
 
@@ -150,7 +156,7 @@ def judge(moving: Tensor, resting: Tensor, visible: Tensor) -> Verdict:
     (rows, columns), near = tiles.shape[2:], blur(tiles, _NEAR)
     moments = tile_moments(near, heard[:, 3:], kept_grid(near, rows, columns))
     whole = whole_verdict(heard.sum((2, 3), True), moments.sum((2, 3), True), rows * columns)
-    return Verdict(whole[:, :1], whole[:, 1, 0, 0], whole[:, 2:], tiles, near)
+    return Verdict(whole[:, :1], whole[:, 1, 0, 0], whole[:, 2:3], whole[:, 3:], tiles, near)
 
 
 def assess_motion(packet: Packet, grid: TileGrid, nodes: Tensor) -> Verdict:

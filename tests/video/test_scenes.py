@@ -103,3 +103,17 @@ def test_at_rest_the_curve_is_a_cameras():
     dark, bright, background = image[0, 0, 0, :3].tolist()
     assert 0.4 < background < 0.5
     assert 0.15 < background - dark < (bright - background) / 1.3 < 0.4
+
+
+def test_a_camera_that_moves_behind_a_large_object_is_not_taken_to_rest():
+    """The global fit follows the object. Where the wall is blank, it has been seen all the same."""
+    size = (96, 128)
+    x, y = pixel_grid(size, torch.empty(0))[0].split(1)
+    wall = dead_leaves(size, 2, smallest=10).masked_fill((x > 96) & (y > 20) & (y < 70), 0.3)
+    disc = torch.hypot(x - 56, y - 48) < 26
+    layers = [
+        Layer(wall, Trajectory((-60, 30))),
+        Layer(dead_leaves(size, 1, smallest=3), Trajectory((80, 10)), disc),
+    ]
+    (frame,) = film(simulate(Scene(layers, size), 0.12, Sensor(noise_rate=0.2)), [0.06])
+    assert frame.certainty[0, 40:55, 112:122].mean() > 0.3
