@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -22,6 +24,30 @@ def slope_equations(iwe: Tensor, displacement: Tensor, slow: float) -> tuple[Ten
     weighted = displacement / (squared_length(displacement) + slow)
     products = [displacement[:, :1] * weighted, displacement[:, 1:] * weighted[:, 1:]]
     return torch.cat(products, 1), -(weighted * iwe)
+
+
+@pointwise(planes(), planes(2), 0.25, planes(3), planes(2))
+def slope_equations_back(
+    iwe: Tensor, displacement: Tensor, slow: float, to_information: Tensor, to_evidence: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The gradients of :func:`slope_equations`' IWE and displacement."""
+    inverse = 1 / (squared_length(displacement) + slow)
+    weighted, (xx, xy, yy) = displacement * inverse, to_information.split(1, 1)
+    (x, y), (along_x, along_y) = displacement.split(1, 1), weighted.split(1, 1)
+    to_weighted = torch.cat([xx * x, xy * x + yy * y], 1) - to_evidence * iwe
+    outward = (to_weighted * weighted).sum(1, keepdim=True)
+    direct = torch.cat([xx * along_x + xy * along_y, yy * along_y], 1)
+    to_iwe = -(to_evidence * weighted).sum(1, keepdim=True)
+    return to_iwe, direct + to_weighted * inverse - 2 * outward * weighted
+
+
+@slope_equations.backward
+def _equations_backward(
+    wanted: Sequence[bool], upstream: tuple[Tensor, Tensor], iwe: Tensor, displacement: Tensor,
+    slow: float,
+) -> Sequence[Tensor | None]:  # fmt: skip
+    to_iwe, to_displacement = slope_equations_back(iwe, displacement, slow, *upstream)
+    return to_iwe.sum_to_size(iwe.shape), to_displacement.sum_to_size(displacement.shape)
 
 
 @pointwise(planes(2), 0.01, 2.0)

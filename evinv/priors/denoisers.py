@@ -40,8 +40,9 @@ def network_planes(
 @pointwise(planes(10), shares(), shares(), 2.0)
 def with_context(seen: Tensor, certainty: Tensor, pull: Tensor, scale: float) -> Tensor:
     """Three more: the certainty, a mark on event sums, and the fineness of the grid."""
-    pull = pull * (scale * scale)
-    return torch.cat([seen, certainty, pull / (pull + _FAINT_PULL), 0 * pull + (1 - 1 / scale)], 1)
+    pull, blank = pull * (scale * scale), 0 * certainty  # One pull may serve a whole plane.
+    marks = [blank + pull / (pull + _FAINT_PULL), blank + (1 - 1 / scale)]
+    return torch.cat([seen, certainty, *marks], 1)
 
 
 @pointwise(planes(13))

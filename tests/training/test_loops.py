@@ -200,9 +200,10 @@ def test_an_interrupted_run_resumes_to_the_same_weights(name, module, stop, tmp_
         return take_step(trainer, *schedule)
 
     whole = train("whole")
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch:
         patch.setattr(Trainer, "_take_step", interrupted)
-        train("resumed")
+        with pytest.raises(KeyboardInterrupt):
+            train("resumed")
     half = torch.load(tmp_path / "resumed/state.pt", weights_only=True)["model"]
     assert not all(torch.equal(half[key], whole[key]) for key in whole)
     torch.testing.assert_close(train("resumed"), whole, rtol=0, atol=0)
