@@ -74,7 +74,9 @@ def test_the_pull_holds_back_a_ramp_and_spares_an_edge():
     ramp = torch.linspace(0, 1, 200).expand(1, 1, 8, 200)
     edge = (ramp > 0.5).float()
     data = along_x(ramp).pulled(3e-4)
-    assert float(integrated(gradient(ramp), data).std() / ramp.std()) < 0.3
+    kept = [float(integrated(gradient(ramp), data, k).std() / ramp.std()) for k in (0, 1, 3)]
+    assert kept[0] > 1.5 * kept[1] > 2.25 * kept[2]
+    assert kept[2] < 0.3
     assert float(integrated(gradient(edge), data).diff().max()) > 0.95
 
 
