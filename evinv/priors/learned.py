@@ -1,4 +1,4 @@
-"""evinv's own learned prior: small networks, trained through the unrolled solver."""
+"""evinv's own learned prior: two small networks, with a solve for the data between them."""
 
 from __future__ import annotations
 

@@ -107,8 +107,9 @@ def _level_loss(prior: LearnedPrior, pool: Pool, recipe: Recipe, random: Random)
     count = max(round(recipe.batch_size * (recipe.size[0] / height) ** 2), 1)
     batch = augment(kind, _stacked(random.choices(pool[kind, height], k=count), prior), random)
     data, start, truth = unpack(kind, batch)
-    images = prior.denoise(start, 0, data), _reachable(data, start, truth)
-    return prior_loss(*(avg_pool2d(image, 2 if min(recipe.size) >= 32 else 1) for image in images))
+    image, wanted = prior.denoise(start, 0, data), _reachable(data, start, truth)
+    side = 2 if min(recipe.size) >= 32 else 1
+    return prior_loss(avg_pool2d(image, side), avg_pool2d(wanted, side))
 
 
 @torch.no_grad()

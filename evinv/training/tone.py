@@ -19,7 +19,7 @@ _POWERS = (1.0, 2.2)
 _MOST_CLIPPED = 0.03  # Of the pixels.
 # A camera exposes for a mid-tone, which a crop of a photograph has partly lost.
 _MID_TONE, _EXPOSURE_PULL = 0.42, 0.2
-_FAINTEST = 1 / 3  # Real thresholds reach three times the simulated ones.
+_FAINTEST = 1 / 7  # An unknown threshold, dim light and short windows all take contrast away.
 
 
 def _as_stored(picture: Tensor, random: Random) -> Tensor:
