@@ -15,7 +15,7 @@ _TAIL = 0.015
 _LEAST_RANGE = 0.02  # Less than this is rounding, and must not be stretched into a pattern.
 # The shoulder's height above the mean, the least width, and the width per standard deviation.
 # `python -m evinv.training tone` fits and prints them, from simulated scenes alone.
-_CURVE = (0.58, 0.31, 0.42)
+_CURVE = (0.48, 0.21, 0.56)
 
 
 def image_statistics(log_brightness: Tensor) -> Tensor:
