@@ -1,8 +1,8 @@
 """Super-resolution.
 
-No real scene has a finer reference, so the scores come from simulation: two dead-leaves pictures in
-translation and rotation, a sensor with realistic faults, and motion estimated from the events. Each
-reconstruction is compared with bicubic upsampling of the one at the sensor's own resolution.
+No real scene has a finer reference, so the scores come from simulation: eight dead-leaves pictures
+in translation and rotation, a sensor with realistic faults, and motion estimated from the events.
+Each reconstruction is compared with bicubic upsampling of the one at the sensor's own resolution.
 Scores are of log brightness with gain and offset fitted, so that no tone curve enters, inside a
 border of 4 sensor pixels. The picture shows the middle of each scene.
 """
@@ -30,9 +30,10 @@ def middle(image: torch.Tensor) -> torch.Tensor:
 @torch.no_grad()
 def main(arguments: Sequence[str] | None = None) -> None:
     study = Study(__file__, __doc__, arguments)
+    pairs = 4 if study.options.scenes else 1  # Without data, it is a quick trial.
     simulations = [
         example(motion, duration=0.2, sensor=Sensor.realistic(), seed=seed, density=max(SCALES))
-        for seed, motion in enumerate(("translation", "rotation"))
+        for seed, motion in enumerate(("translation", "rotation") * pairs)
     ]
     events = evinv.Events.stack([simulation.events for simulation in simulations])
     motion = MotionEstimator()(events)

@@ -89,7 +89,7 @@ class Denoiser(nn.Module):
     """Removes the artefacts of a reconstruction, given what the events say about its slopes."""
 
     relaxation = 1.0
-    restraint = 1.0  # The factor on the pull that holds back a change of levels.
+    restraint = 2.0  # The factor on the pull that holds back a change of levels.
 
     def __init__(self) -> None:
         super().__init__()
