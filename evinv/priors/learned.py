@@ -23,6 +23,8 @@ STEPS = 2
 _START_WEIGHT = 0.005
 # The last step is halved at weight 1, and so are its matrix and its coupling.
 _LAST_SHARE, _LAST_COUPLING = 0.5, 0.05
+# Central differences are blind to stripes one pixel wide, which would ring on from strong edges.
+_LAST_SMOOTHING = 0.03
 
 
 def rough_start(weight: float = 1.0) -> TotalVariation:
@@ -79,7 +81,8 @@ class LearnedPrior(HalfQuadraticSplitting):
         # finer grid has mostly noise to return.
         if data.scale == 1:
             with full_precision(result):
-                step = data.majorizer(0.0, _LAST_SHARE, _LAST_COUPLING)(data.gradient(result))
+                inverse = data.majorizer(_LAST_SMOOTHING, _LAST_SHARE, _LAST_COUPLING)
+                step = inverse(data.gradient(result))
                 result = result - step / (1 + per_sample(self.strength, result))
         if callback is not None:
             callback(result)
