@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from evinv.ops.admm import Parts, momentum_at, retrace
+from evinv.ops.admm import Parts, momentum_at
 
 Kernel = Callable[..., Any]
 
 
 @dataclass(frozen=True)
 class Driver:
-    """The kernels of :mod:`evinv.ops.admm`, from those of their parts."""
+    """The forward kernels of :mod:`evinv.ops.admm`, from those of their parts."""
 
     kernels: Parts
     empty_like: Kernel
@@ -51,22 +50,3 @@ class Driver:
         *problem, force, first, _, images, out, last_dual, last_force = arguments
         images[0] = problem[0]
         self._advance(problem, force, first, [*images[1:], out], last_dual, last_force)
-
-    def retrace(self, *arguments: Any) -> None:
-        given, outputs = arguments[:-6], arguments[-6:]
-        image, dual = outputs[:2]
-
-        def returning(kernel: Kernel, likes: Sequence[Any], *inputs: Any) -> Any:
-            results = [self.empty_like(like) for like in likes]
-            kernel(*inputs, *results)
-            return results if len(results) > 1 else results[0]
-
-        def add_products(first: Any, second: Any, total: Any) -> Any:
-            self.kernels.products(first, second, total, outputs[-1])
-            return outputs[-1]
-
-        likes = [image], [image], [dual, image], [dual], [image, dual, image]
-        parts = (functools.partial(returning, *v) for v in zip(self.kernels, likes, strict=False))
-        found = retrace(Parts._make([*parts, add_products]), *given)
-        for out, value in zip(outputs[:-1], found, strict=False):
-            out[:] = value

@@ -27,6 +27,20 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return cached_jit(function, **options)
 
 
+def sample_by_sample(function: Callable[..., None]) -> Callable[..., None]:
+    """Finish each sample before the next begins, so that many passes find it in the cache.
+
+    Each array has a row for each sample, or one for all.
+    """
+
+    def run(*arguments: Any) -> None:
+        for sample in range(len(arguments[0])):
+            rows = slice(sample, sample + 1)
+            function(*[v[rows] if type(v) is np.ndarray and len(v) > 1 else v for v in arguments])
+
+    return run
+
+
 def aligned(*shape: int) -> np.ndarray:
     """Float32 zeros that begin on a cache line, so that whole lanes do not straddle two."""
     count = math.prod(shape)

@@ -1,7 +1,7 @@
 """Short vectors of float32 for Numba kernels, which LLVM maps on to any CPU's vector registers.
 
 Numba vectorises simple loops only, and never a scatter or a sum that is kept across a loop. Lanes
-add, subtract and multiply, among themselves and with a float32. ``lanes[k]`` reads one.
+add, subtract, multiply and divide, among themselves and with a float32. ``lanes[k]`` reads one.
 """
 
 from __future__ import annotations
@@ -19,7 +19,6 @@ from numba.extending import lower_builtin, models, register_model
 
 intrinsic: Any = numba_intrinsic  # Callers do not pass the first argument.
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
-_MASKED_LOAD = "llvm.masked.load.v16f32.p0"
 
 
 class Lanes(types.Type):
@@ -44,6 +43,17 @@ def _filled(builder: Any, value: Any, width: int) -> Any:
     return _picked(builder, first, [0] * width)
 
 
+def _call(builder: Any, name: str, result: Any, *given: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in given])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
+
+
+def _below(builder: Any, first: Any, count: Any) -> Any:
+    """Which of sixteen numbers from ``first`` on lie from 0 to ``count - 1``."""
+    places = builder.add(_filled(builder, first, 16), ir.VectorType(first.type, 16)([*range(16)]))
+    return builder.icmp_unsigned("<", places, _filled(builder, count, 16))
+
+
 def _arithmetic(instruction: str, *spellings: Callable[..., Any]) -> None:
     class Typing(AbstractTemplate):
         def generic(self, given: Any, named: Any) -> Any:
@@ -65,6 +75,7 @@ def _arithmetic(instruction: str, *spellings: Callable[..., Any]) -> None:
 _arithmetic("fadd", operator.add, operator.iadd)
 _arithmetic("fsub", operator.sub, operator.isub)
 _arithmetic("fmul", operator.mul, operator.imul)
+_arithmetic("fdiv", operator.truediv)
 
 
 @infer_global(operator.getitem)
@@ -111,13 +122,9 @@ def load_within(typing: Any, array: Any, index: Any) -> Any:
             with inside:
                 builder.store(builder.load(address, align=4), found)
             with across:  # Not all CPUs have an instruction for this, so it is kept for the ends.
-                steps = ir.VectorType(at.type, 16)(list(range(16)))
-                places = builder.add(_filled(builder, at, 16), steps)
-                mask = builder.icmp_unsigned("<", places, _filled(builder, size, 16))
-                given = [address, _INDEX(4), mask, Lanes(16).vector(None)]
-                kind = ir.FunctionType(Lanes(16).vector, [value.type for value in given])
-                load = cgutils.get_or_insert_function(builder.module, kind, _MASKED_LOAD)
-                builder.store(builder.call(load, given), found)
+                given = address, _INDEX(4), _below(builder, at, size), Lanes(16).vector(None)
+                loaded = _call(builder, "llvm.masked.load.v16f32.p0", Lanes(16).vector, *given)
+                builder.store(loaded, found)
         return builder.load(found)
 
     return Lanes(16)(array, types.intp), lower
@@ -178,6 +185,59 @@ def store(typing: Any, array: Any, index: Any, kind: Any) -> Any:
 
 
 @intrinsic
+def store_first(typing: Any, array: Any, index: Any, kind: Any, count: Any) -> Any:
+    """Store no more than ``count`` of sixteen lanes, as at the end of a row."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, (vector, count) = _address(context, builder, signature, values, kind), values[2:]
+        with builder.if_else(builder.icmp_signed(">", count, count.type(15)), True) as (
+            whole,
+            part,
+        ):
+            with whole:
+                builder.store(vector, address, align=4)
+            with part:
+                given = vector, address, _INDEX(4), _below(builder, count.type(0), count)
+                _call(builder, "llvm.masked.store.v16f32.p0", ir.VoidType(), *given)
+
+    return types.void(array, types.intp, kind, types.intp), lower
+
+
+@intrinsic
+def only(typing: Any, kind: Any, first: Any, count: Any) -> Any:
+    """Zeros in the lanes whose number, counted from ``first``, is not from 0 to ``count - 1``."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        mask = _below(builder, *(builder.trunc(value, _INDEX) for value in values[1:]))
+        return builder.select(mask, values[0], kind.vector(None))
+
+    return kind(kind, types.intp, types.intp), lower
+
+
+@intrinsic
+def where_less(typing: Any, kind: Any, limit: Any, chosen: Any, other: Any) -> Any:
+    """``chosen`` in the lanes that are less than those of ``limit``, and ``other`` in the rest."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *values[:2]), *values[2:])
+
+    return kind(*[kind] * 4), lower
+
+
+@intrinsic
+def square_root(typing: Any, kind: Any) -> Any:
+    name = f"llvm.sqrt.v{kind.width}f32"
+    return kind(kind), lambda _, builder, __, values: _call(builder, name, kind.vector, *values)
+
+
+@intrinsic
+def behind(typing: Any, earlier: Any, kind: Any) -> Any:
+    """Each lane takes the value of the one before it, and the first takes ``earlier``'s last."""
+    order = ir.VectorType(_INDEX, kind.width)([*range(kind.width - 1, 2 * kind.width - 1)])
+    return kind(kind, kind), lambda _, builder, __, values: builder.shuffle_vector(*values, order)
+
+
+@intrinsic
 def four(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Four numbers as lanes."""
 
@@ -210,3 +270,28 @@ def total(typing: Any, kind: Any) -> Any:
         return builder.extract_element(vector, _INDEX(0))
 
     return types.float32(kind), lower
+
+
+@intrinsic
+def transpose(
+    typing: Any, source: Any, first: Any, stride: Any, target: Any, to: Any, pitch: Any
+) -> Any:
+    """Copy sixteen rows of sixteen, from ``first`` on, as the columns of those from ``to`` on."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def rows(array: Any, start: Any, step: Any) -> list[Any]:
+            places = (builder.add(start, builder.mul(step, step.type(k))) for k in range(16))
+            return [_address(context, builder, signature, (array, at), Lanes(16)) for at in places]
+
+        vectors = [builder.load(row, align=4) for row in rows(*values[:3])]
+        halves = [[first + k // 2 + k % 2 * 16 for k in range(16)] for first in (0, 8)]
+        for _ in range(4):  # Interleaving turns the bits of row and column by one place.
+            vectors = [
+                builder.shuffle_vector(upper, under, ir.VectorType(_INDEX, 16)(order))
+                for upper, under in zip(vectors[:8], vectors[8:], strict=True)
+                for order in halves
+            ]
+        for vector, row in zip(vectors, rows(*values[3:]), strict=True):
+            builder.store(vector, row, align=4)
+
+    return types.void(*[source, types.intp, types.intp] * 2), lower

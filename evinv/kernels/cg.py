@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from evinv.kernels._jit import kernel
+from evinv.kernels._jit import kernel, sample_by_sample
 from evinv.kernels.spectral import precondition
 from evinv.kernels.stencil import stencil
 from evinv.ops.cg import BREAKDOWN, CONVERGED, COUNT, ENERGY, REFERENCE, RUNNING, STATUS
@@ -15,7 +15,7 @@ _ZERO = np.float32(0)
 @kernel
 def _descend(
     x: np.ndarray, residual: np.ndarray, direction: np.ndarray, product: np.ndarray,
-    new_x: np.ndarray, new_residual: np.ndarray, progress: np.ndarray,
+    progress: np.ndarray,
 ) -> None:  # fmt: skip
     for b in range(x.shape[0]):
         step = curvature = _ZERO
@@ -27,14 +27,14 @@ def _descend(
             else:
                 progress[b, STATUS] = BREAKDOWN
         for n in range(x.shape[1]):
-            new_x[b, n] = x[b, n] + step * direction[b, n]
-            new_residual[b, n] = residual[b, n] - step * product[b, n]
+            x[b, n] += step * direction[b, n]
+            residual[b, n] -= step * product[b, n]
 
 
 @kernel
 def _turn(
     residual: np.ndarray, preconditioned: np.ndarray, direction: np.ndarray,
-    new_direction: np.ndarray, progress: np.ndarray, tolerance: float,
+    progress: np.ndarray, tolerance: float,
 ) -> None:  # fmt: skip
     for b in range(residual.shape[0]):
         energy = momentum = _ZERO
@@ -51,7 +51,7 @@ def _turn(
                 progress[b, STATUS] = CONVERGED if -energy <= goal else BREAKDOWN
         progress[b, ENERGY] = energy
         for n in range(residual.shape[1]):
-            new_direction[b, n] = preconditioned[b, n] + momentum * direction[b, n]
+            direction[b, n] = preconditioned[b, n] + momentum * direction[b, n]
 
 
 def _rows(*vectors: np.ndarray) -> list[np.ndarray]:
@@ -62,28 +62,33 @@ def cg_descend(
     x: np.ndarray, residual: np.ndarray, direction: np.ndarray, product: np.ndarray,
     progress: np.ndarray, new_x: np.ndarray, new_residual: np.ndarray, new_progress: np.ndarray,
 ) -> None:  # fmt: skip
-    new_progress[:] = progress
-    _descend(*_rows(x, residual, direction, product, new_x, new_residual), new_progress)
+    new_x[:], new_residual[:], new_progress[:] = x, residual, progress
+    _descend(*_rows(new_x, new_residual, direction, product), new_progress)
 
 
 def cg_turn(
     residual: np.ndarray, preconditioned: np.ndarray, direction: np.ndarray, progress: np.ndarray,
     tolerance: float, new_direction: np.ndarray, new_progress: np.ndarray,
 ) -> None:  # fmt: skip
-    new_progress[:] = progress
-    vectors = _rows(residual, preconditioned, direction, new_direction)
-    _turn(*vectors, new_progress, float(tolerance))
+    new_direction[:], new_progress[:] = direction, progress
+    _turn(*_rows(residual, preconditioned, new_direction), new_progress, float(tolerance))
 
 
-def cg_iteration(
+@sample_by_sample
+def cg_iterate(
     x: np.ndarray, residual: np.ndarray, direction: np.ndarray, progress: np.ndarray,
     information: np.ndarray, pull: np.ndarray | None, shift: np.ndarray,
     smoothing: np.ndarray | None, coefficients: np.ndarray, centred: bool, tolerance: float,
-    new_x: np.ndarray, new_residual: np.ndarray, new_direction: np.ndarray,
-    new_progress: np.ndarray,
+    count: int, *state: np.ndarray,
 ) -> None:  # fmt: skip
-    work = np.empty_like(x)
-    stencil(direction, information, pull, shift, smoothing, work)
-    cg_descend(x, residual, direction, work, progress, new_x, new_residual, new_progress)
-    precondition(new_residual, coefficients, None, centred, work)
-    cg_turn(new_residual, work, direction, new_progress, tolerance, new_direction, new_progress)
+    for new, old in zip(state, (x, residual, direction, progress), strict=True):
+        new[:] = old
+    (x, residual, direction, progress), work = state, np.empty_like(x)
+    rows = _rows(x, residual, direction, work)
+    for _ in range(count):
+        stencil(direction, information, pull, shift, smoothing, work)
+        _descend(*rows, progress)
+        precondition(residual, coefficients, None, centred, work)
+        _turn(rows[1], rows[3], rows[2], progress, float(tolerance))
+        if progress[0, STATUS] != RUNNING:
+            break

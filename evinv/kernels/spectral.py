@@ -1,143 +1,178 @@
-"""The spectral preconditioner as a cosine transform along rows and a banded solve down columns.
+"""The spectral preconditioner as a cosine transform down columns and a banded solve along rows.
 
-The cosine transform of a row is the FFT of its even samples followed by its odd ones reversed,
-turned by a phase (Makhoul 1980). The real and imaginary parts of bin ``k`` then hold cosine
-modes ``k`` and ``W - k``. Each mode leaves a pentadiagonal system along y, and all of them are
-solved side by side.
+The cosine transform of a column comes from the FFT of its even samples followed by its odd ones
+reversed (Makhoul 1980): turned by a phase, the sum and the difference of bins ``k`` and ``H - k``
+are those two modes. A strip of 32 columns makes 16 complex signals. Each mode leaves a
+pentadiagonal system along x, and all of them are solved side by side.
 """
 
 from __future__ import annotations
 
 import functools
+import threading
+from typing import Any
 
 import numpy as np
-import torch
-from numpy import uintp
 
+from evinv.kernels._fourier import LANES, ROW, Plan, pairs, plan, transform, turned
 from evinv.kernels._jit import aligned, kernel
-from evinv.kernels._lanes import load16, store, swap_pairs
+from evinv.kernels._lanes import load16, store, transpose
 
-_LANES = 16
-
-
-@kernel
-def _fold(image: np.ndarray, out: np.ndarray) -> None:
-    height, width = image.shape
-    for i in range(height):
-        out[i, width // 2] = image[i, width - 1]  # Stands only if the width is odd.
-        for j in range(width // 2):
-            even, odd = image[i, uintp(2 * j)], image[i, uintp(2 * j + 1)]
-            out[i, j], out[i, uintp(width - 1 - j)] = even, odd
+_MARGIN = 2  # Rows of zeros before and after the modes and their factors.
 
 
 @kernel
-def _unfold(folded: np.ndarray, start: np.ndarray, gain: np.float32, out: np.ndarray) -> None:
-    """The unfolded image plus ``gain start``."""
-    height, width = folded.shape
-    for i in range(height):
-        # Stands only if the width is odd.
-        out[i, width - 1] = folded[i, width // 2] + gain * start[i, width - 1]
-        for j in range(width // 2):
-            even, odd = uintp(2 * j), uintp(2 * j + 1)
-            first = folded[i, j] + gain * start[i, even]
-            second = folded[i, uintp(width - 1 - j)] + gain * start[i, odd]
-            out[i, even], out[i, odd] = first, second
+def _to_modes(
+    image: np.ndarray, places: np.ndarray, phases: np.ndarray, fourier: Plan,
+    signal: np.ndarray, work: np.ndarray, modes: np.ndarray,
+) -> None:  # fmt: skip
+    """``modes`` has a row for each column. The last strip overlaps the one before it."""
+    (height, width), room = image.shape, modes.shape[1]
+    for strip in range(0, width, ROW):
+        left = min(strip, width - ROW)
+        for i in range(height):
+            at = places[1, i] * ROW
+            store(signal, at, load16(image, i * width + left))
+            store(signal, at + LANES, load16(image, i * width + left + LANES))
+        transform(signal, fourier, np.intp(0), work)
+        for k in range(1, (height + 1) // 2):
+            low, high = k * ROW, (height - k) * ROW
+            ax, ay = turned(load16(signal, low), load16(signal, low + LANES), phases, k)
+            bx, by = turned(load16(signal, high), load16(signal, high + LANES), phases, height - k)
+            store(signal, low, ax + bx)
+            store(signal, low + LANES, ay + by)
+            store(signal, high, by - ay)
+            store(signal, high + LANES, ax - bx)
+        for block in range(room // LANES * 2):
+            k, part = block // 2 * LANES, block % 2 * LANES
+            transpose(signal, k * ROW + part, ROW, modes, (_MARGIN + left + part) * room + k, room)
+
+
+@kernel
+def _from_modes(
+    modes: np.ndarray, places: np.ndarray, phases: np.ndarray, fourier: Plan,
+    signal: np.ndarray, work: np.ndarray, start: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    """The way back, added to ``start`` unless that is empty."""
+    (height, width), room = out.shape, modes.shape[1]
+    gain = np.float32(0.5 / height)
+    for strip in range(0, width, ROW):
+        left = min(strip, width - ROW)
+        for block in range(room // LANES * 2):
+            k, part = block // 2 * LANES, block % 2 * LANES
+            transpose(modes, (_MARGIN + left + part) * room + k, room, work, k * ROW + part, ROW)
+        for k in range(height // 2 + 1):
+            other = height - k if k else 0
+            ax, ay = load16(work, k * ROW), load16(work, k * ROW + LANES)
+            bx, by = load16(work, other * ROW), load16(work, other * ROW + LANES)
+            low, high = places[0, k] * ROW, places[0, other] * ROW
+            x, y = turned(ax - by, ay + bx, phases, k)
+            store(signal, high, x)
+            store(signal, high + LANES, y)
+            x, y = turned(ax + by, ay - bx, phases, other)
+            store(signal, low, x)
+            store(signal, low + LANES, y)
+        transform(signal, fourier, np.intp(LANES), work)
+        for i in range(height):
+            for part in range(0, ROW, LANES):
+                value, at = (
+                    load16(signal, places[2, i] * ROW + part) * gain,
+                    i * width + left + part,
+                )
+                store(out, at, value + load16(start, at) if len(start) else value)
 
 
 @kernel
 def _factor(bands: np.ndarray, modes: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
     """LDL' of every mode's matrix: the inverse pivots, and the first sub-diagonal of L."""
-    batch, _, height = bands.shape
+    batch, _, width = bands.shape
     count = modes.shape[1]
     # Double precision, because the pivots of the lowest modes come from near cancellation.
-    inverse, near = work[0], work[1]
+    last, earlier, near = work[0], work[1], work[2]
     for b in range(batch):
-        for i in range(height):
-            main, first, second = bands[b, 0, i], bands[b, 1, i], bands[b, 2, i]
-            inverse_1, inverse_2 = inverse[(i + 2) % 3], inverse[(i + 1) % 3]
-            inverse_0, near_0, near_1 = inverse[i % 3], near[i % 3], near[(i + 2) % 3]
-            shift, pivots, lower = modes[b], out[b, i, 0], out[b, i, 1]
+        for i in range(width):
+            main, first, second, shift = bands[b, 0, i], bands[b, 1, i], bands[b, 2, i], modes[b]
             for k in range(count):
-                coupling = first - second * near_1[k]
-                factor = coupling * inverse_1[k]
-                pivot = 1 / (main + shift[k] - coupling * factor - second * second * inverse_2[k])
-                near_0[k], inverse_0[k] = factor, pivot
-                lower[k], pivots[k] = factor, pivot
+                coupling = first - second * near[k]
+                near[k] = factor = coupling * last[k]
+                earlier[k] = 1 / (
+                    main + shift[k] - coupling * factor - second * second * earlier[k]
+                )
+            last, earlier = earlier, last
+            pivots, lower = out[b, i + _MARGIN, 0], out[b, i + _MARGIN, 1]
+            for k in range(count):
+                pivots[k], lower[k] = last[k], near[k]
 
 
 @kernel
-def _solve(
-    bins: np.ndarray, phases: np.ndarray, factors: np.ndarray, far: np.ndarray, recent: np.ndarray
-) -> None:
-    """Turn the bins into modes, substitute forwards and backwards, and turn them back, in place.
+def _solve(modes: np.ndarray, factors: np.ndarray, far: np.ndarray) -> None:
+    """Substitute forwards and backwards, in place. ``far`` is the outer band."""
+    room, end = modes.shape[1], len(factors) - _MARGIN
+    for i in range(_MARGIN, end):
+        second = far[i]
+        for k in range(0, room, LANES):
+            at, own = i * room + k, 2 * i * room + k
+            earlier = second * load16(factors, own - 4 * room) * load16(modes, at - 2 * room)
+            last = load16(factors, own + room) * load16(modes, at - room)
+            store(modes, at, load16(modes, at) - earlier - last)
+    for i in range(end - 1, _MARGIN - 1, -1):
+        second = far[i + 2]
+        for k in range(0, room, LANES):
+            at, own = i * room + k, 2 * i * room + k
+            value = load16(modes, at) - second * load16(modes, at + 2 * room)
+            last = load16(factors, own + 3 * room) * load16(modes, at + room)
+            store(modes, at, value * load16(factors, own) - last)
 
-    A row's last lanes overlap those before them, so they are read first. ``recent``, zero at first,
-    carries the last two rows of either pass.
-    """
-    (height, count), room = bins.shape, phases.shape[1]
-    # Rows wrap around. Beyond the ends the carried rows are zero, so any finite factor will do.
-    for i in range(height):
-        second, earlier = far[uintp(i)], 2 * ((i - 2) % height) * room
-        before, last, end = i % 2 * room, (1 - i % 2) * room, (i + 1) * count - _LANES
-        tail = load16(bins, end)
-        for k in range(0, room, _LANES):
-            at = min(i * count + k, end)
-            value = load16(bins, at) if at < end else tail
-            value = value * load16(phases, k) + swap_pairs(value) * load16(phases, room + k)
-            value -= load16(factors, (2 * i + 1) * room + k) * load16(recent, last + k)
-            value -= second * load16(factors, earlier + k) * load16(recent, before + k)
-            store(recent, before + k, value)
-            store(bins, at, value)
-    for i in range(height - 1, -1, -1):
-        second, below = far[uintp((i + 2) % height)], (2 * ((i + 1) % height) + 1) * room
-        before, last, end = (2 + i % 2) * room, (3 - i % 2) * room, (i + 1) * count - _LANES
-        tail = load16(bins, end)
-        for k in range(0, room, _LANES):
-            at = min(i * count + k, end)
-            value = (load16(bins, at) if at < end else tail) - second * load16(recent, before + k)
-            value *= load16(factors, 2 * i * room + k)
-            value -= load16(factors, below + k) * load16(recent, last + k)
-            store(recent, before + k, value)
-            turned = swap_pairs(value) * load16(phases, 3 * room + k)
-            store(bins, at, value * load16(phases, 2 * room + k) + turned)
+
+def _room(height: int) -> int:
+    return -(-height // LANES) * LANES
 
 
 @functools.lru_cache(maxsize=8)
-def _tables(height: int, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The phases, and the modes and bands of ``T`` and ``T^2`` along x, along y, and of 1."""
-    count = max(width // 2 + 1, _LANES // 2)
-    firsts = np.arange(0, count, _LANES // 2).clip(max=count - _LANES // 2)
-    bins = np.add.outer(firsts, np.arange(_LANES // 2)).ravel()  # As the lanes of `_solve` lie.
-    angle = np.pi / (2 * width) * bins
-    eigenvalues = 4 * np.stack([np.sin(angle), np.cos(angle)], 1).ravel() ** 2
+def _tables(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The modes and bands of ``T`` and ``T^2`` along y, along x, and of 1."""
+    eigenvalues = 4 * np.sin(np.pi / (2 * height) * np.arange(_room(height)).clip(max=height)) ** 2
     modes = np.zeros((5, len(eigenvalues)))
     modes[0], modes[1], modes[4] = eigenvalues, eigenvalues**2, 1
     # Row i of a matrix has the entries (i, i), (i, i - 1) and (i, i - 2).
-    index, bands = np.arange(height), np.zeros((5, 3, height))
-    degree = (index > 0).astype(float) + (index < height - 1)
+    index, bands = np.arange(width), np.zeros((5, 3, width))
+    degree = (index > 0).astype(float) + (index < width - 1)
     bands[2, :2] = degree, -1.0 * (index > 0)
     bands[3] = degree * (degree + 1), (index > 0) * -(degree + np.roll(degree, 1)), index > 1
-    # The way back also scales the inverse FFT, which spares that a pass.
-    cos, sin = np.cos(angle).repeat(2), np.outer(np.sin(angle), [1, -1]).ravel()
-    phases = aligned(4, len(cos))
-    phases[:] = cos, sin, cos / width, -sin / width
-    return phases, modes, bands.reshape(5, -1)
+    return modes, bands.reshape(5, -1)
 
 
 @functools.lru_cache(maxsize=3)
 def _factors(height: int, width: int, numbers: bytes, centred: bool) -> tuple[np.ndarray, ...]:
-    """The phases, the factors and the outer band. A solve asks for the same in every iteration."""
+    """The factors and the outer band. A solve asks for the same in every iteration."""
     coefficients = np.frombuffer(numbers, np.float32).reshape(-1, 4).astype(np.float64)
     along_x, along_y, smoothing, shift = coefficients.T
     # With T the second difference, a central difference squared is T - T^2 / 4.
     bend = -0.25 if centred else 0.0
-    columns = (along_x + smoothing, along_x * bend, along_y + smoothing, along_y * bend, shift)
-    phases, mode_table, band_table = _tables(height, width)
-    powers = np.stack(columns, 1)
-    modes, bands = powers @ mode_table, (powers @ band_table).reshape(-1, 3, height)
-    factors = aligned(len(modes), height, 2, modes.shape[1])
-    _factor(bands, modes, np.zeros((2, 3, modes.shape[1])), factors)
-    return phases, factors, np.ascontiguousarray(bands[:, 2], np.float32)
+    columns = (along_y + smoothing, along_y * bend, along_x + smoothing, along_x * bend, shift)
+    powers, (mode_table, band_table) = np.array(columns).T, _tables(height, width)
+    modes, bands = powers @ mode_table, (powers @ band_table).reshape(-1, 3, width)
+    factors = aligned(len(modes), width + 2 * _MARGIN, 2, modes.shape[1])
+    _factor(bands, modes, np.zeros((3, modes.shape[1])), factors)
+    far = np.zeros(factors.shape[:2], np.float32)
+    far[:, _MARGIN:-_MARGIN] = bands[:, 2]
+    return factors, far
+
+
+@functools.lru_cache(maxsize=4)
+def _workspace(height: int, width: int, thread: int) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """Room for the modes, and what both transforms take. No two threads may share it.
+
+    The places are those of each bin before a transform, and of each row before and after one.
+    """
+    (fourier, order, needed), rows = plan(height), np.arange(height)
+    folded = np.where(rows % 2, height - 1 - rows // 2, rows // 2)
+    places = np.stack([order, order[folded], folded])
+    phases = np.exp(-0.5j * np.pi / height * np.where(2 * rows < height, rows, rows - height))
+    phases[2 * rows % height == 0] = 1 + 1j  # A bin that is its own mate is only doubled.
+    modes = aligned(max(width, ROW) + 2 * _MARGIN, _room(height))
+    signal, work = aligned(_room(height), ROW), aligned(_room(needed), ROW)
+    return modes, (places, pairs(phases), fourier, signal, work)
 
 
 def precondition(
@@ -145,19 +180,19 @@ def precondition(
     out: np.ndarray,
 ) -> None:  # fmt: skip
     height, width = residual.shape[2:]
-    phases, factors, far = _factors(height, width, coefficients.tobytes(), centred)
+    factors, far = _factors(height, width, coefficients.tobytes(), centred)
+    modes, shared = _workspace(height, width, threading.get_ident())
+    result = out
+    if width < ROW:
+        margins = ((0, 0),) * 3 + ((0, ROW - width),)
+        residual, result = np.pad(residual, margins), np.pad(out, margins)
+        start = None if start is None else np.pad(start, margins)
     # One sample at a time, so that it stays in the cache from the first pass to the last.
-    for sample, rows in enumerate(out[:, 0]):
-        own = sample % len(factors)
-        _fold(residual[sample, 0], rows)
-        spectrum = torch.fft.rfft(torch.from_numpy(rows))
-        bins, recent = spectrum.numpy().view(np.float32), np.zeros(phases.shape, np.float32)
-        if (count := bins.shape[1]) >= _LANES:
-            _solve(bins, phases, factors[own], far[own], recent)
-        else:
-            wide = np.pad(bins, ((0, 0), (0, _LANES - count)))
-            _solve(wide, phases, factors[own], far[own], recent)
-            bins[:] = wide[:, :count]
-        folded = torch.fft.irfft(spectrum, width, norm="forward").numpy()
-        added = folded if start is None else start[sample, 0]
-        _unfold(folded, added, np.float32(start is not None), rows)
+    for sample in range(len(out)):
+        own, image = sample % len(factors), residual[sample, 0]
+        _to_modes(image, *shared, modes)
+        _solve(modes, factors[own], far[own])
+        added = image[:0] if start is None else start[sample, 0]
+        _from_modes(modes, *shared, added, result[sample, 0])
+    if result is not out:
+        out[:] = result[..., :width]

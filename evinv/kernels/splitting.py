@@ -2,100 +2,125 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from evinv.kernels._jit import kernel
+from evinv.kernels._lanes import (
+    behind,
+    fill16,
+    load16,
+    load_within,
+    only,
+    square_root,
+    store,
+    store_first,
+    where_less,
+)
 from evinv.ops.splitting import TINY
 
-_TINY, _ZERO, _HALF, _ONE, _TWO = map(np.float32, (TINY, 0, 0.5, 1, 2))
+_TINY, _ZERO, _ONE, _TWO = map(np.float32, (TINY, 0, 1, 2))
 
 
 @kernel
-def _ascend(
-    image: np.ndarray, dual: np.ndarray, b: int, i: int, rate: float, lift: float, out: np.ndarray
-) -> None:
-    """Row ``i`` of ``dual + rate (grad(image), lift)``."""
-    height, width = image.shape[2], image.shape[3]
-    below = i + (i < height - 1)
-    for j in range(width - 1):
-        out[0, j] = dual[b, 0, i, j] + rate * (image[b, 0, i, j + 1] - image[b, 0, i, j])
-    out[0, width - 1] = dual[b, 0, i, width - 1]
-    for j in range(width):
-        out[1, j] = dual[b, 1, i, j] + rate * (image[b, 0, below, j] - image[b, 0, i, j])
-        out[2, j] = dual[b, 2, i, j] + rate * lift
+def _slopes(image: np.ndarray, at: int, j: int, down: int) -> tuple[Any, Any]:
+    """Forward differences from a place in column ``j`` on. In the last row, ``down`` is 0."""
+    centre = load_within(image, at)
+    along_x = only(load_within(image, at + 1) - centre, j, image.shape[3] - 1)
+    return along_x, load_within(image, at + down) - centre
+
+
+@kernel
+def _vectors(field: np.ndarray, at: int, plane: int) -> tuple[Any, Any, Any]:
+    return (
+        load_within(field, at),
+        load_within(field, at + plane),
+        load_within(field, at + 2 * plane),
+    )
 
 
 @kernel
 def _step(
     image: np.ndarray, dual: np.ndarray, radius: np.ndarray, penalty: float, lift: float,
     rhs: np.ndarray, product: np.ndarray, force: np.ndarray, momentum: float,
-    moved: np.ndarray, flux: np.ndarray, new_dual: np.ndarray, new_force: np.ndarray,
+    above: np.ndarray, new_dual: np.ndarray, new_force: np.ndarray,
 ) -> None:  # fmt: skip
-    """With an empty ``new_force``, the dual alone."""
+    """With an empty ``new_force``, the dual alone. ``above`` carries a row's flux to the next."""
     batch, _, height, width = image.shape
+    plane = height * width
     for b in range(batch):
-        limit = radius[b]
+        limit = fill16(radius[b])
         for i in range(height):
-            _ascend(image, dual, b, i, penalty, lift, moved)
-            for j in range(width):
-                mx, my, mz = moved[0, j], moved[1, j], moved[2, j]
-                length = np.sqrt(mx * mx + my * my + mz * mz + _TINY)
-                shrink = limit / (length if length > limit else limit)
-                new_dual[b, 0, i, j] = mx * shrink
-                new_dual[b, 1, i, j] = my * shrink
-                new_dual[b, 2, i, j] = mz * shrink
-            if new_force.shape[0] == 0:
-                continue
-            for j in range(width - 1):
-                flux[0, j + 1] = _TWO * new_dual[b, 0, i, j] - dual[b, 0, i, j]
-            inside = i < height - 1  # The last row clears the flux for the next sample.
-            for j in range(width):
-                down = _TWO * new_dual[b, 1, i, j] - dual[b, 1, i, j] if inside else _ZERO
-                total = flux[0, j + 1] - flux[0, j] + down - flux[1, j]
-                flux[1, j] = down
-                new_force[b, 0, i, j] = total
-            for j in range(width):
-                from_data = rhs[b, 0, i, j] - product[b, 0, i, j]
-                new_force[b, 0, i, j] += from_data + momentum * force[b, 0, i, j]
+            down, earlier = width if i < height - 1 else 0, fill16(_ZERO)
+            for j in range(0, width, 16):
+                at, own = b * plane + i * width + j, 3 * b * plane + i * width + j
+                (dx, dy), (x, y, z) = _slopes(image, at, j, down), _vectors(dual, own, plane)
+                mx, my, mz = x + dx * penalty, y + dy * penalty, z + lift * penalty
+                length = square_root(mx * mx + my * my + mz * mz + _TINY)
+                shrink = limit / where_less(limit, length, length, limit)
+                mx, my = mx * shrink, my * shrink
+                store_first(new_dual, own, mx, width - j)
+                store_first(new_dual, own + plane, my, width - j)
+                store_first(new_dual, own + 2 * plane, mz * shrink, width - j)
+                if len(new_force):
+                    flux_x, flux_y = only(mx * _TWO - x, j, width - 1), only(my * _TWO - y, j, down)
+                    total = flux_x - behind(earlier, flux_x) + flux_y - load16(above, j)
+                    earlier = flux_x
+                    store(above, j, flux_y)
+                    total += load_within(rhs, at) - load_within(product, at)
+                    store_first(new_force, at, total + load_within(force, at) * momentum, width - j)
 
 
 @kernel
 def _step_back(
     image: np.ndarray, dual: np.ndarray, radius: np.ndarray, penalty: float, lift: float,
-    to_new_dual: np.ndarray, to_force: np.ndarray, moved: np.ndarray, pulled: np.ndarray,
-    flux: np.ndarray, to_image: np.ndarray, to_dual: np.ndarray, to_radius: np.ndarray,
+    to_new_dual: np.ndarray, to_force: np.ndarray, above: np.ndarray,
+    to_image: np.ndarray, to_dual: np.ndarray, to_radius: np.ndarray,
 ) -> None:  # fmt: skip
+    """It adds to ``to_image``, and to ``to_radius`` unless that is empty.
+
+    ``to_dual`` may be ``to_new_dual``.
+    """
     batch, _, height, width = image.shape
+    plane, nothing, one = height * width, fill16(_ZERO), fill16(_ONE)
     for b in range(batch):
         limit = radius[b]
         for i in range(height):
-            _ascend(image, dual, b, i, penalty, lift, moved)
-            _ascend(to_force, to_new_dual, b, i, -_TWO, _ZERO, pulled)
-            for j in range(width):
-                mx, my, mz = moved[0, j], moved[1, j], moved[2, j]
-                inverse = _ONE / np.sqrt(mx * mx + my * my + mz * mz + _TINY)
-                outward = (mx * pulled[0, j] + my * pulled[1, j] + mz * pulled[2, j]) * inverse
-                shrink = limit * inverse
-                outward = outward if shrink < _ONE else _ZERO
-                to_radius[b, 0, i, j] = outward
-                moved[3, j], pulled[3, j] = outward * inverse, shrink if shrink < _ONE else _ONE
-            for c in range(3):
-                for j in range(width):
-                    own = pulled[c, j]
-                    through = pulled[3, j] * (own - moved[3, j] * moved[c, j])
-                    to_dual[b, c, i, j] = through + _HALF * (to_new_dual[b, c, i, j] - own)
-                    flux[2 + c, j] = through
-            for j in range(width - 1):
-                flux[0, j + 1] = flux[2, j]
-            inside = i < height - 1
-            for j in range(width):
-                down = flux[3, j] if inside else _ZERO
-                to_image[b, 0, i, j] = penalty * (flux[0, j] - flux[0, j + 1] + flux[1, j] - down)
-                flux[1, j] = down
+            down, earlier = width if i < height - 1 else 0, nothing
+            for j in range(0, width, 16):
+                at, own = b * plane + i * width + j, 3 * b * plane + i * width + j
+                (dx, dy), (x, y, z) = _slopes(image, at, j, down), _vectors(dual, own, plane)
+                mx, my, mz = x + dx * penalty, y + dy * penalty, z + lift * penalty
+                (dx, dy), (x, y, z) = (
+                    _slopes(to_force, at, j, down),
+                    _vectors(to_new_dual, own, plane),
+                )
+                x, y = x - dx * _TWO, y - dy * _TWO
+                inverse = _ONE / square_root(mx * mx + my * my + mz * mz + _TINY)
+                shrink = inverse * limit
+                outward = where_less(shrink, one, (mx * x + my * y + mz * z) * inverse, nothing)
+                shrink, along = where_less(shrink, one, shrink, one), outward * inverse
+                x, y, z = (
+                    (x - along * mx) * shrink,
+                    (y - along * my) * shrink,
+                    (z - along * mz) * shrink,
+                )
+                store_first(to_dual, own, x + dx, width - j)
+                store_first(to_dual, own + plane, y + dy, width - j)
+                store_first(to_dual, own + 2 * plane, z, width - j)
+                flux_x, flux_y = only(x, j, width - 1), only(y, j, down)
+                total = behind(earlier, flux_x) - flux_x + load16(above, j) - flux_y
+                earlier = flux_x
+                store(above, j, flux_y)
+                store_first(to_image, at, load_within(to_image, at) + total * penalty, width - j)
+                if len(to_radius):
+                    store_first(to_radius, at, load_within(to_radius, at) + outward, width - j)
 
 
-def _scratch(image: np.ndarray, count: int) -> np.ndarray:
-    return np.zeros((count, 5, image.shape[3] + 1), np.float32)
+def _blank_row(image: np.ndarray) -> np.ndarray:
+    """The kernels' ``above``. A sample's last row clears it again."""
+    return np.zeros(image.shape[3] + 15, np.float32)
 
 
 def admm_step(
@@ -105,7 +130,7 @@ def admm_step(
 ) -> None:  # fmt: skip
     _step(
         image, dual, radius, np.float32(penalty), np.float32(lift), rhs, product, force,
-        np.float32(momentum), *_scratch(image, 2), new_dual, new_force,
+        np.float32(momentum), _blank_row(image), new_dual, new_force,
     )  # fmt: skip
 
 
@@ -117,11 +142,17 @@ def admm_dual(
     admm_step(image, dual, radius, penalty, lift, nothing, nothing, nothing, 0, new_dual, nothing)
 
 
-def admm_step_back(
+def add_step_back(
     image: np.ndarray, dual: np.ndarray, radius: np.ndarray, penalty: float, lift: float,
     to_new_dual: np.ndarray, to_force: np.ndarray, *gradients: np.ndarray,
 ) -> None:  # fmt: skip
     _step_back(
         image, dual, radius, np.float32(penalty), np.float32(lift), to_new_dual, to_force,
-        *_scratch(image, 3), *gradients,
+        _blank_row(image), *gradients,
     )  # fmt: skip
+
+
+def admm_step_back(*arguments: Any) -> None:
+    for total in arguments[-3::2]:
+        total.fill(0)
+    add_step_back(*arguments)

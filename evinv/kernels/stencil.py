@@ -5,75 +5,83 @@ from __future__ import annotations
 import numpy as np
 
 from evinv.kernels._jit import kernel
+from evinv.kernels._lanes import fill16, load16, load_within, only, store, store_first
 
-_QUARTER = np.float32(0.25)
+_ZERO, _QUARTER = np.float32(0), np.float32(0.25)
 
 
 @kernel
 def _stencil(
     x: np.ndarray, information: np.ndarray, pull: np.ndarray, shift: np.ndarray,
-    smoothing: np.ndarray, flux: np.ndarray, padded: np.ndarray, out: np.ndarray,
+    smoothing: np.ndarray, flux: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
-    """``flux`` is three rolling rows of ``A grad(x)``. Its border is zero, like the operator's."""
-    batch, _, height, width = x.shape
+    """``flux``, zero at first, has two rolling rows of ``A grad(x)`` along x, and two along y."""
+    (batch, _, height, width), room = x.shape, flux.shape[1]
+    plane, inner = height * width, max(width - 2, 0)
     for b in range(batch):
-        weight, diagonal = smoothing[b], shift[b]
-        for i in range(-2, height):
-            next_x, next_y = flux[0, (i + 4) % 3], flux[1, (i + 4) % 3]
-            if (i >= 0) & (i < height - 2):
-                above, row, below = x[b, 0, i], x[b, 0, i + 1], x[b, 0, i + 2]
-                xx, xy, yy = (
-                    information[b, 0, i + 1],
-                    information[b, 1, i + 1],
-                    information[b, 2, i + 1],
-                )
-                for j in range(width - 2):
-                    dx, dy = row[j + 2] - row[j], below[j + 1] - above[j + 1]
-                    next_x[j + 2] = _QUARTER * (xx[j + 1] * dx + xy[j + 1] * dy)
-                    next_y[j + 1] = _QUARTER * (xy[j + 1] * dx + yy[j + 1] * dy)
-            else:
-                for j in range(width):
-                    next_x[j + 1] = 0
-                    next_y[j] = 0
-            if i < 0:
-                continue
-            above, row, below = x[b, 0, i - (i > 0)], x[b, 0, i], x[b, 0, i + (i < height - 1)]
-            for j in range(width):
-                padded[j + 1] = row[j]
-            padded[0], padded[width + 1] = row[0], row[width - 1]
-            here_x, last_y = flux[0, i % 3], flux[1, (i + 2) % 3]
-            own, target = pull[b * height + i if pull.shape[0] > 1 else 0], out[b, 0, i]
-            for j in range(width):
-                centre = padded[j + 1]
-                curvature = np.float32(4) * centre - padded[j] - padded[j + 2] - above[j] - below[j]
-                divergence = here_x[j] - here_x[j + 2] + last_y[j] - next_y[j]
-                target[j] = divergence + weight * curvature + (own[j] + diagonal) * centre
+        weight, diagonal = smoothing[b] if len(smoothing) else _ZERO, shift[b]
+        for i in range(height):
+            row, ahead = b * plane + i * width, 3 * b * plane + (i + 1) * width
+            up, down = -width if i else 0, width if i < height - 1 else 0
+            here, other = i % 2 * room + 1, (1 - i % 2) * room + 1
+            for j in range(0, width, 16):
+                at, next_x, next_y = row + j, fill16(_ZERO), fill16(_ZERO)
+                centre = load_within(x, at)
+                if i < height - 2:
+                    dx = load_within(x, at + width + 1) - load_within(x, at + width - 1)
+                    dy, xy = load_within(x, at + 2 * width) - centre, ahead + plane + j
+                    xx, yy = (
+                        load_within(information, xy - plane),
+                        load_within(information, xy + plane),
+                    )
+                    mixed = load_within(information, xy)
+                    next_x = only((xx * dx + mixed * dy) * _QUARTER, j - 1, inner)
+                    next_y = only((mixed * dx + yy * dy) * _QUARTER, j - 1, inner)
+                total = load16(flux, here + j - 1) - load16(flux, here + j + 1) - next_y
+                total += load16(flux, 2 * room + other + j)
+                store(flux, other + j, next_x)
+                store(flux, 2 * room + other + j, next_y)
+                total += centre * diagonal
+                if len(pull):
+                    total += centre * load_within(pull, at)
+                if len(smoothing):
+                    curvature = only(centre - load_within(x, at - 1), j - 1, width - 1)
+                    curvature += only(centre - load_within(x, at + 1), j, width - 1)
+                    curvature += (
+                        centre + centre - load_within(x, at + up) - load_within(x, at + down)
+                    )
+                    total += curvature * weight
+                store_first(out, at, total, width - j)
 
 
 def stencil(
     image: np.ndarray, information: np.ndarray, pull: np.ndarray | None, shift: np.ndarray,
     smoothing: np.ndarray | None, out: np.ndarray,
 ) -> None:  # fmt: skip
-    width = image.shape[3]
-    rows = np.zeros((1, width), np.float32) if pull is None else pull.reshape(-1, width)
-    smoothing = np.zeros(len(shift), np.float32) if smoothing is None else smoothing
-    flux, padded = np.zeros((2, 3, width + 2), np.float32), np.empty(width + 2, np.float32)
-    _stencil(image, information, rows, shift, smoothing, flux, padded, out)
+    pull, smoothing = (
+        image[:0] if pull is None else pull,
+        shift[:0] if smoothing is None else smoothing,
+    )
+    flux = np.zeros((4, image.shape[3] + 18), np.float32)
+    _stencil(image, information, pull, shift, smoothing, flux, out)
 
 
 @kernel
 def _add_products(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
     batch, _, height, width = first.shape
+    plane, inner = height * width, max(width - 2, 0)
     for b in range(batch):
-        for i in range(height - 2):
-            for j in range(width - 2):
-                ax = _QUARTER * (first[b, 0, i + 1, j + 2] - first[b, 0, i + 1, j])
-                ay = _QUARTER * (first[b, 0, i + 2, j + 1] - first[b, 0, i, j + 1])
-                bx = second[b, 0, i + 1, j + 2] - second[b, 0, i + 1, j]
-                by = second[b, 0, i + 2, j + 1] - second[b, 0, i, j + 1]
-                out[b, 0, i + 1, j + 1] += ax * bx
-                out[b, 1, i + 1, j + 1] += ax * by + ay * bx
-                out[b, 2, i + 1, j + 1] += ay * by
+        for i in range(1, height - 1):
+            for j in range(0, inner, 16):
+                at, left = b * plane + i * width + j + 1, inner - j
+                ax = (load_within(first, at + 1) - load_within(first, at - 1)) * _QUARTER
+                ay = (load_within(first, at + width) - load_within(first, at - width)) * _QUARTER
+                bx = load_within(second, at + 1) - load_within(second, at - 1)
+                by = load_within(second, at + width) - load_within(second, at - width)
+                at += 2 * b * plane
+                for product in (ax * bx, ax * by + ay * bx, ay * by):
+                    store_first(out, at, load_within(out, at) + product, left)
+                    at += plane
 
 
 def slope_products(

@@ -106,7 +106,7 @@ def retrace(
     information: Any, pull: Any, shift: Any, coefficients: Any, centred: bool, first: int,
     to_image: Any, to_dual: Any, to_force: Any, weighted: bool,
 ) -> tuple[Any, ...]:  # fmt: skip
-    """:func:`admm_retrace` on tensors or arrays."""
+    """:func:`admm_retrace` from definitions, or from kernels."""
     duals, numbers = [dual], (radius, penalty, lift)
     for image in images[:-1]:
         duals.append(parts.dual(image, duals[-1], *numbers))

@@ -1,4 +1,4 @@
-"""An iteration of conjugate gradients: its two halves for any matrix, and whole for the stencil.
+"""An iteration of conjugate gradients: its two halves for any matrix, and many for the stencil.
 
 Vectors are ``(B, ...)``. Each sample's numbers travel in ``progress``, ``(B, 4)``: the residual's
 energy ``r'Pr``, the right-hand side's energy, the status and the count of iterations. A sample
@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evinv._tensors import constant, dot
+from evinv._tensors import constant, dot, is_all
 from evinv.ops._operator import like_first, operator
 from evinv.ops.spectral import precondition
 from evinv.ops.stencil import stencil
@@ -103,19 +103,23 @@ def _iteration_examples(
         inverse = (draw(batch, 4).abs() + 0.05, pull is None)
         progress = _progress_example(draw, batch)
         progress[:, ENERGY] *= height * width
-        yield *draw(3, batch, 1, height, width), progress, *matrix, *inverse, 1e-3
+        yield *draw(3, batch, 1, height, width), progress, *matrix, *inverse, 1e-3, 2
 
 
 @operator(
     lambda *state: tuple(map(like_first, state[:4])), _iteration_examples, differentiable=False
 )
-def cg_iteration(
+def cg_iterate(
     x: Tensor, residual: Tensor, direction: Tensor, progress: Tensor,
     information: Tensor, pull: Tensor | None, shift: Tensor, smoothing: Tensor | None,
-    coefficients: Tensor, centred: bool, tolerance: float,
+    coefficients: Tensor, centred: bool, tolerance: float, count: int,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:  # fmt: skip
-    """The first four arguments after an iteration on the stencil, with its preconditioner."""
-    product = stencil.reference(direction, information, pull, shift, smoothing)
-    x, residual, progress = cg_descend.reference(x, residual, direction, product, progress)
-    preconditioned = precondition.reference(residual, coefficients, None, centred)
-    return x, residual, *cg_turn.reference(residual, preconditioned, direction, progress, tolerance)
+    """The first four arguments after ``count`` iterations on the preconditioned stencil."""
+    for _ in range(count):
+        product = stencil.reference(direction, information, pull, shift, smoothing)
+        x, residual, progress = cg_descend.reference(x, residual, direction, product, progress)
+        solved = precondition.reference(residual, coefficients, None, centred)
+        direction, progress = cg_turn.reference(residual, solved, direction, progress, tolerance)
+        if is_all(progress[:, STATUS], CONVERGED):
+            break
+    return x, residual, direction, progress

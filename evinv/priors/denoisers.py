@@ -88,6 +88,7 @@ def _map(value: Tensor | float, like: Tensor) -> Tensor:
 class Denoiser(nn.Module):
     """Removes the artefacts of a reconstruction, given what the events say about its slopes."""
 
+    start_weight = 0.0015  # Of total variation. More would flatten faint texture for good.
     relaxation = 1.0
     restraint = 2.0  # The factor on the pull that holds back a change of levels.
 
@@ -134,6 +135,7 @@ class Denoiser(nn.Module):
 class FirstDenoiser(nn.Module):
     """The network of evinv 0.1, which runs the weights that were stored with it."""
 
+    start_weight = 0.005
     relaxation = 0.5  # It overshoots on real sensors, so the result stops halfway from the start.
 
     def __init__(self) -> None:

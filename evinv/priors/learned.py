@@ -20,7 +20,6 @@ from evinv.solvers import ADMM, DataTerm
 __all__ = ["LearnedPrior"]
 
 STEPS = 2
-_START_WEIGHT = 0.005
 # The last step is halved at weight 1, and so are its matrix and its coupling.
 _LAST_SHARE, _LAST_COUPLING = 0.5, 0.05
 # Central differences are blind to stripes one pixel wide, which would ring on from strong edges.
@@ -29,7 +28,7 @@ _LAST_SMOOTHING = 0.03
 
 def rough_start(weight: float = 1.0) -> TotalVariation:
     """The start that the network was trained to follow, whatever TV's own defaults are."""
-    return TotalVariation(_START_WEIGHT * weight, ADMM(iterations=20, penalty=0.15))
+    return TotalVariation(Denoiser.start_weight * weight, ADMM(iterations=20, penalty=0.15))
 
 
 class LearnedPrior(HalfQuadraticSplitting):
@@ -69,7 +68,8 @@ class LearnedPrior(HalfQuadraticSplitting):
         return self.log_couplings[step].exp() * self.strength
 
     def minimize(self, data: DataTerm, initial: Tensor | None, callback: Callback) -> Solution:
-        start = self.start.solver(data, _START_WEIGHT * self.strength, 0.0, initial, None)
+        weight = self.denoiser.start_weight * self.strength
+        start = self.start.solver(data, weight, 0.0, initial, None)
         return self.refine(data, start, callback)
 
     def refine(self, data: DataTerm, image: Tensor, callback: Callback = None) -> Solution:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -15,6 +15,7 @@ from evinv._tensors import (
     check_shape,
     dot,
     full_precision,
+    is_all,
     is_capturing,
     is_real,
     is_transformed,
@@ -30,8 +31,9 @@ __all__ = ["ConjugateGradient", "LinearSolve", "Status"]
 
 # Where progress cannot be read (graph capture, tracing) and no count was chosen.
 _BLIND_ITERATIONS = 30
-# Asking a GPU whether it is done stalls it, so ask only now and then. Warm starts end early.
-_DEVICE_CHECK_INTERVAL, _FIRST_DEVICE_CHECK = 4, 2
+# Iterations in the first call of an operator, and in the others. Asking a GPU whether it is done
+# stalls it, so ask only between calls. Warm starts end early. A CPU's operator ends by itself.
+_ON_DEVICE, _ON_CPU = (2, 4), (16, 16)
 # Float32 tolerances, full and then rough: for an image, for one that is differentiated, and for
 # its derivative. The second is the tightest, since it decides which pixels the display clips.
 _FOR_IMAGE, _FOR_LEARNING, _FOR_DERIVATIVE = (1e-5, 2e-3), (1e-7, 3e-5), (1e-7, 3e-4)
@@ -72,6 +74,13 @@ def _is_running(progress: Tensor) -> bool:
     return bool(running.any())
 
 
+def _stretches(limit: int, first: int, later: int) -> Iterator[int]:
+    """Counts of iterations that add up to the limit."""
+    yield min(first, limit)
+    for done in range(first, limit, later):
+        yield min(later, limit - done)
+
+
 def _applied(linear_map: LinearMap, vector: Tensor) -> Tensor:
     result = linear_map(vector)
     if result.shape != vector.shape:
@@ -79,21 +88,26 @@ def _applied(linear_map: LinearMap, vector: Tensor) -> Tensor:
     return result
 
 
-def _iteration(
-    matrix: LinearMap, inverse: LinearMap, tolerance: float,
+def _advance(
+    matrix: LinearMap, inverse: LinearMap, tolerance: float, count: int,
     x: Tensor, residual: Tensor, direction: Tensor, progress: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:  # fmt: skip
+    """The last four arguments after ``count`` iterations."""
     if isinstance(matrix, Stencil) and isinstance(inverse, SpectralPreconditioner):
         matrix.check(direction)
-        return cg.cg_iteration(
+        return cg.cg_iterate(
             x, residual, direction, progress,
             matrix.information, matrix.pull, matrix.shift, matrix.smoothing,
-            inverse.coefficients, inverse.centred, tolerance,
+            inverse.coefficients, inverse.centred, tolerance, count,
         )  # fmt: skip
-    product = _applied(matrix, direction)
-    x, residual, progress = cg.cg_descend(x, residual, direction, product, progress)
-    preconditioned = _applied(inverse, residual)
-    return x, residual, *cg.cg_turn(residual, preconditioned, direction, progress, tolerance)
+    for _ in range(count):
+        product = _applied(matrix, direction)
+        x, residual, progress = cg.cg_descend(x, residual, direction, product, progress)
+        preconditioned = _applied(inverse, residual)
+        direction, progress = cg.cg_turn(residual, preconditioned, direction, progress, tolerance)
+        if is_all(progress[:, cg.STATUS], cg.CONVERGED):
+            break
+    return x, residual, direction, progress
 
 
 class ConjugateGradient(nn.Module):
@@ -205,12 +219,13 @@ class ConjugateGradient(nn.Module):
             residual = residual - _applied(matrix, x)
         direction = _applied(precondition, residual)
         direction, progress = cg.cg_turn(residual, direction, direction, progress, tolerance)
-        for iteration in range(limit):
-            is_due = rhs.is_cpu or iteration % _DEVICE_CHECK_INTERVAL == _FIRST_DEVICE_CHECK
-            if watching and is_due and not _is_running(progress):
+        counts = _ON_CPU if rhs.is_cpu else _ON_DEVICE
+        is_stepwise = callback is not None or (rhs.is_cpu and is_transformed())
+        for index, count in enumerate(_stretches(limit, *((1, 1) if is_stepwise else counts))):
+            if watching and (index or rhs.is_cpu) and not _is_running(progress):
                 break
-            x, residual, direction, progress = _iteration(
-                matrix, precondition, tolerance, x, residual, direction, progress
+            x, residual, direction, progress = _advance(
+                matrix, precondition, tolerance, count, x, residual, direction, progress
             )
             if callback is not None:
                 callback(x * scale)

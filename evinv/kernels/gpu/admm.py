@@ -1,8 +1,43 @@
 """Many of ADMM's steps in one call."""
 
-from evinv.kernels._admm import Driver
-from evinv.kernels.gpu import spectral, splitting, stencil
-from evinv.ops.admm import Parts
+from __future__ import annotations
 
-_driver = Driver(Parts.of(stencil, spectral, splitting), lambda like: like.new_empty(*like.shape))
-admm_solve, admm_trace, admm_retrace = _driver.solve, _driver.trace, _driver.retrace
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from evinv.kernels._admm import Driver, Kernel
+from evinv.kernels.gpu import spectral, splitting, stencil
+from evinv.ops.admm import Parts, retrace
+
+
+def _empty_like(like: Tensor) -> Tensor:
+    return like.new_empty(*like.shape)
+
+
+_kernels = Parts.of(stencil, spectral, splitting)
+_driver = Driver(_kernels, _empty_like)
+admm_solve, admm_trace = _driver.solve, _driver.trace
+
+
+def _returning(kernel: Kernel, likes: Sequence[Tensor], *inputs: Any) -> Any:
+    results = [_empty_like(like) for like in likes]
+    kernel(*inputs, *results)
+    return results if len(results) > 1 else results[0]
+
+
+def admm_retrace(*arguments: Any) -> None:
+    given, outputs = arguments[:-6], arguments[-6:]
+    image, dual = outputs[:2]
+
+    def add_products(first: Tensor, second: Tensor, total: Tensor | None) -> Any:
+        _kernels.products(first, second, total, outputs[-1])
+        return outputs[-1]
+
+    likes = [image], [image], [dual, image], [dual], [image, dual, image]
+    parts = (functools.partial(_returning, *pair) for pair in zip(_kernels, likes, strict=False))
+    found = retrace(Parts._make([*parts, add_products]), *given)
+    for out, value in zip(outputs[:-1], found, strict=False):
+        out[:] = value

@@ -1,5 +1,7 @@
 """Conjugate gradients' updates. Partial sums in a fixed order make inner products repeat."""
 
+from typing import Any
+
 import torch
 import triton
 import triton.language as tl
@@ -120,7 +122,7 @@ def cg_turn(residual: Tensor, preconditioned: Tensor, *others: object) -> None:
     _update(_turn, _dots(residual, preconditioned), preconditioned, *others, 0)
 
 
-def cg_iteration(
+def _iteration(
     x: Tensor, residual: Tensor, direction: Tensor, progress: Tensor,
     information: Tensor, pull: Tensor | None, shift: Tensor, smoothing: Tensor | None,
     coefficients: Tensor, centred: bool, tolerance: float,
@@ -140,3 +142,11 @@ def cg_iteration(
     _update(
         _turn, partials, folded, direction, halfway, tolerance, new_direction, new_progress, width
     )
+
+
+def cg_iterate(*arguments: Any) -> None:
+    state, (*problem, count), outputs = arguments[:4], arguments[4:-4], arguments[-4:]
+    buffers = outputs, tuple(map(torch.empty_like, outputs))
+    for left in reversed(range(count)):
+        _iteration(*state, *problem, *buffers[left % 2])
+        state = buffers[left % 2]
