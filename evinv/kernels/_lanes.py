@@ -224,10 +224,35 @@ def where_less(typing: Any, kind: Any, limit: Any, chosen: Any, other: Any) -> A
     return kind(*[kind] * 4), lower
 
 
+def _lanewise(function: str) -> Any:
+    def apply(typing: Any, kind: Any) -> Any:
+        name = f"llvm.{function}.v{kind.width}f32"
+        return kind(kind), lambda _, builder, __, values: _call(builder, name, kind.vector, *values)
+
+    return intrinsic(apply)
+
+
+square_root, floor = _lanewise("sqrt"), _lanewise("floor")
+
+
 @intrinsic
-def square_root(typing: Any, kind: Any) -> Any:
-    name = f"llvm.sqrt.v{kind.width}f32"
-    return kind(kind), lambda _, builder, __, values: _call(builder, name, kind.vector, *values)
+def gather(typing: Any, plane: Any, rows: Any, columns: Any) -> Any:
+    """Sixteen pixels of a plane, at whole coordinates that lie within it."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(plane)(context, builder, values[0])
+        width = builder.trunc(builder.extract_value(array.shape, 1), _INDEX)
+        down, across = (builder.fptosi(v, ir.VectorType(_INDEX, 16)) for v in values[1:])
+        places = builder.add(builder.mul(down, _filled(builder, width, 16)), across)
+        found = rows.vector(None)
+        for lane in map(_INDEX, range(16)):  # Many CPUs' own instruction for this is slower.
+            place = builder.zext(builder.extract_element(places, lane), ir.IntType(64))
+            found = builder.insert_element(
+                found, builder.load(builder.gep(array.data, [place])), lane
+            )
+        return found
+
+    return rows(plane, rows, rows), lower
 
 
 @intrinsic

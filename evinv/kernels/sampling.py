@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from evinv.kernels._jit import kernel
+from evinv.kernels._lanes import fill16, floor, gather, load_within, store_first, total, where_less
 
 _ZERO, _ONE = np.float32(0), np.float32(1)
 
 
 @kernel
-def cell(position: Any, length: Any, clamp: bool) -> tuple[Any, Any, Any, Any, Any]:
+def _cell(position: Any, length: Any, clamp: bool) -> tuple[Any, Any, Any, Any, Any]:
     """The two samples around a position, the second's share, and whether each counts, as 0 or 1."""
     low, high = (_ZERO, np.float32(length - 1)) if clamp else (-_ONE, np.float32(length))
     held = position if position > low else low
@@ -27,17 +28,54 @@ def cell(position: Any, length: Any, clamp: bool) -> tuple[Any, Any, Any, Any, A
 
 
 @kernel
+def _cells(position: Any, length: int, clamp: bool) -> tuple[Any, Any, Any, Any, Any, Any]:
+    """:func:`_cell` for lanes, and last whether the position has a slope."""
+    zero, one, last = fill16(_ZERO), fill16(_ONE), fill16(np.float32(length - 1))
+    low, high = (zero, last) if clamp else (zero - one, last + one)
+    held = where_less(low, position, position, low)
+    held = where_less(held, high, held, high)
+    whole = floor(held)
+    has_first = where_less(whole, zero, zero, where_less(last, whole, zero, one))
+    has_second = where_less(whole, last, one, zero)
+    sloped = where_less(position, low, zero, where_less(position, high, one, zero))
+    return (
+        whole * has_first,
+        (whole + one) * has_second,
+        held - whole,
+        has_first,
+        has_second,
+        sloped,
+    )
+
+
+@kernel
+def _patch(plane: np.ndarray, columns: Any, rows: Any) -> tuple[Any, Any, Any, Any]:
+    """The first corner of each cell, the steps across and down, and the twist."""
+    left, right, _, has_left, has_right, _ = columns
+    top, bottom, _, has_top, has_bottom, _ = rows
+    corner = gather(plane, top, left) * has_top * has_left
+    across = gather(plane, top, right) * has_top * has_right - corner
+    down = gather(plane, bottom, left) * has_bottom * has_left - corner
+    far = gather(plane, bottom, right) * has_bottom * has_right
+    return corner, across, down, far - corner - down - across
+
+
+@kernel
 def sample(field: np.ndarray, x: np.ndarray, y: np.ndarray, clamp: bool, out: np.ndarray) -> None:
-    batch, channels, height, width = field.shape
+    (batch, channels, height, width), count = field.shape, x.shape[1]
     for b in range(batch):
-        for n in range(x.shape[1]):
-            left, right, s, has_left, has_right = cell(x[b, n], width, clamp)
-            top, bottom, t, has_top, has_bottom = cell(y[b, n], height, clamp)
-            s, rest = s * has_right, (_ONE - s) * has_left
+        for n in range(0, count, 16):
+            columns = _cells(load_within(x[b], n), width, clamp)
+            rows = _cells(load_within(y[b], n), height, clamp)
+            s, t = columns[2], rows[2]
+            is_whole = clamp and total(s + t) == 0  # As a camera's own coordinates are.
             for c in range(channels):
-                upper = rest * field[b, c, top, left] + s * field[b, c, top, right]
-                lower = rest * field[b, c, bottom, left] + s * field[b, c, bottom, right]
-                out[b, c, n] = (_ONE - t) * has_top * upper + t * has_bottom * lower
+                if is_whole:
+                    value = gather(field[b, c], rows[0], columns[0])
+                else:
+                    corner, across, down, twist = _patch(field[b, c], columns, rows)
+                    value = corner + s * across + t * (down + s * twist)
+                store_first(out[b, c], n, value, count - n)
 
 
 @kernel
@@ -54,8 +92,8 @@ def _splat(x: np.ndarray, y: np.ndarray, values: np.ndarray, clamp: bool, out: n
                     rest, lower = _ONE - s, value * (v - np.float32(row))
                     upper = value - lower
                 elif clamp or ((u > -1) & (u < width) & (v > -1) & (v < height)):
-                    left, right, s, has_left, has_right = cell(u, width, clamp)
-                    top, bottom, t, has_top, has_bottom = cell(v, height, clamp)
+                    left, right, s, has_left, has_right = _cell(u, width, clamp)
+                    top, bottom, t, has_top, has_bottom = _cell(v, height, clamp)
                     s, rest = s * has_right, (_ONE - s) * has_left
                     upper, lower = value * (_ONE - t) * has_top, value * t * has_bottom
                 else:
@@ -79,20 +117,16 @@ def slopes(
     field: np.ndarray, x: np.ndarray, y: np.ndarray, values: np.ndarray, clamp: bool,
     to_x: np.ndarray, to_y: np.ndarray,
 ) -> None:  # fmt: skip
-    batch, channels, height, width = field.shape
-    margin = 0 if clamp else 1
+    (batch, channels, height, width), count = field.shape, x.shape[1]
     for b in range(batch):
-        for n in range(x.shape[1]):
-            u, v = x[b, n], y[b, n]
-            left, right, s, has_left, has_right = cell(u, width, clamp)
-            top, bottom, t, has_top, has_bottom = cell(v, height, clamp)
-            along_x = along_y = _ZERO
+        for n in range(0, count, 16):
+            columns = _cells(load_within(x[b], n), width, clamp)
+            rows = _cells(load_within(y[b], n), height, clamp)
+            along_x = along_y = zero = fill16(_ZERO)
             for c in range(channels):
-                corner = field[b, c, top, left] * has_top * has_left
-                across = field[b, c, top, right] * has_top * has_right - corner
-                down = field[b, c, bottom, left] * has_bottom * has_left - corner
-                twist = field[b, c, bottom, right] * has_bottom * has_right - corner - down - across
-                along_x += values[b, c, n] * (across + t * twist)
-                along_y += values[b, c, n] * (down + s * twist)
-            to_x[b, n] = along_x if (u >= -margin) & (u < width - 1 + margin) else _ZERO
-            to_y[b, n] = along_y if (v >= -margin) & (v < height - 1 + margin) else _ZERO
+                _, across, down, twist = _patch(field[b, c], columns, rows)
+                value = load_within(values[b, c], n)
+                along_x += value * (across + rows[2] * twist)
+                along_y += value * (down + columns[2] * twist)
+            store_first(to_x[b], n, where_less(zero, columns[5], along_x, zero), count - n)
+            store_first(to_y[b], n, where_less(zero, rows[5], along_y, zero), count - n)

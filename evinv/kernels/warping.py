@@ -1,4 +1,4 @@
-"""Warping in one pass over the events, and the time in view in one pass over the pixels."""
+"""Warping, and the time in view in one pass over the pixels."""
 
 from __future__ import annotations
 
@@ -7,40 +7,25 @@ from typing import Any
 import numpy as np
 
 from evinv.kernels._jit import kernel
-from evinv.kernels.sampling import cell
+from evinv.kernels.sampling import sample
 
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
-
-
-@kernel
-def _displace(
-    x: np.ndarray, y: np.ndarray, time: np.ndarray, field: np.ndarray,
-    moved_x: np.ndarray, moved_y: np.ndarray,
-) -> None:  # fmt: skip
-    """Subtract ``time field(x, y)`` from the moved points."""
-    batch, _, height, width = field.shape
-    for b in range(batch):
-        for n in range(x.shape[1]):
-            left, right, s, _, _ = cell(x[b, n], width, np.bool_(True))
-            top, bottom, t, _, _ = cell(y[b, n], height, np.bool_(True))
-            u, v = field[b, 0, top, left], field[b, 1, top, left]
-            if (s != 0) | (t != 0):  # A camera's own coordinates are whole numbers.
-                own, far, across, down = (_ONE - s) * (_ONE - t), s * t, s - s * t, t - s * t
-                u = own * u + across * field[b, 0, top, right] + down * field[b, 0, bottom, left]
-                v = own * v + across * field[b, 1, top, right] + down * field[b, 1, bottom, left]
-                u, v = u + far * field[b, 0, bottom, right], v + far * field[b, 1, bottom, right]
-            moved_x[b, n] -= time[b, n] * u
-            moved_y[b, n] -= time[b, n] * v
 
 
 def warp(
     x: np.ndarray, y: np.ndarray, elapsed: np.ndarray, flow: np.ndarray,
     acceleration: np.ndarray | None, moved_x: np.ndarray, moved_y: np.ndarray,
 ) -> None:  # fmt: skip
-    moved_x[:], moved_y[:] = x, y
-    _displace(x, y, elapsed, flow, moved_x, moved_y)
+    velocity = np.empty((len(x), 2, x.shape[1]), np.float32)
+    sample(flow, x, y, True, velocity)
     if acceleration is not None:
-        _displace(x, y, _HALF * elapsed * elapsed, acceleration, moved_x, moved_y)
+        gain = np.empty_like(velocity)
+        sample(acceleration, x, y, True, gain)
+        gain *= _HALF * elapsed[:, None]
+        velocity += gain
+    velocity *= elapsed[:, None]
+    np.subtract(x, velocity[:, 0], moved_x)
+    np.subtract(y, velocity[:, 1], moved_y)
 
 
 @kernel
