@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -123,12 +124,13 @@ def one_thread(tensor: Tensor) -> AbstractContextManager[object]:
     the scheduler, which costs far more than the other threads could have saved.
     """
     if can_inspect(tensor) and torch.get_num_threads() > 1 and tensor.numel() <= _SMALL:
-        return _threads(1)
+        return threads(1)
     return contextlib.nullcontext()
 
 
 @contextlib.contextmanager
-def _threads(count: int) -> Iterator[None]:
+def threads(count: int) -> Iterator[None]:
+    """A context in which torch uses so many threads."""
     before = torch.get_num_threads()
     torch.set_num_threads(count)
     try:
@@ -147,10 +149,18 @@ def without_denormals() -> Iterator[None]:
     was_set = not sys.float_info.min / 2
     torch.set_flush_denormal(True)
     try:
-        with _threads(1) if torch.get_num_threads() > 1 else contextlib.nullcontext():
+        with threads(1) if torch.get_num_threads() > 1 else contextlib.nullcontext():
             yield
     finally:
         torch.set_flush_denormal(was_set)
+
+
+def keep_freed_memory() -> None:
+    """Once glibc has freed a block this large, it keeps smaller ones instead of returning them.
+
+    Otherwise every batch pays a page fault for each 4 kB that it writes. No page is touched.
+    """
+    np.empty(31 << 20, np.uint8)
 
 
 def at_least_float32(tensor: Tensor) -> Tensor:

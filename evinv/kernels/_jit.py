@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from evinv._cache import cached_jit
+from evinv._tensors import keep_freed_memory
 
-# Once glibc has freed a block this large, it keeps smaller ones instead of returning them to the
-# system. Otherwise every batch pays a page fault for each 4 kB that it writes. No page is touched.
-np.empty(31 << 20, np.uint8)
+keep_freed_memory()
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -18,8 +18,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from evinv import kernels
 from evinv._cache import cache_folder
+from evinv._tensors import keep_freed_memory, threads
 
 # CPU seconds of plain torch after which a process compiles, or waits for the one that does, which
 # may have no other core to run on.
@@ -97,8 +100,16 @@ def begin_long_work() -> None:
     is_begun = _is_being_compiled()
     if is_begun or _note("begun"):  # Without a cache, no other process can help.
         _left = _PATIENCE_BESIDE
+        keep_freed_memory()
         _watcher = threading.Thread(target=_watch if is_begun else _compile_aside, daemon=True)
         _watcher.start()
+
+
+def leaving_a_core() -> contextlib.AbstractContextManager[object]:
+    """A context for work beside the process that compiles, which would hold up one thread."""
+    if _watcher is not None and _watcher.is_alive() and (count := torch.get_num_threads()) > 1:
+        return threads(count - 1)
+    return contextlib.nullcontext()
 
 
 def await_kernels() -> None:

@@ -8,6 +8,7 @@ pixels, which divides the spacing.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
+from evinv._tensors import can_inspect
 from evinv.ops._operator import operator
 from evinv.ops.sampling import sample, splat
 from evinv.ops.smoothing import blur
@@ -50,10 +52,11 @@ def first_half(y: Tensor) -> Tensor:
 def along_paths(
     x: Tensor, y: Tensor, phase: Tensor, reference: Tensor, nodes: Tensor, spacing: int
 ) -> tuple[Tensor, Tensor]:
-    """Each event's x and y at the phases ``reference`` ``(B, order)``."""
-    paths = sample(nodes.flatten(1, 2), x / spacing, y / spacing, True)
-    travel = ((reference.unsqueeze(2) - phase).unsqueeze(2) * paths.unflatten(1, (-1, 2))).sum(1)
-    return x + travel[:, 0], y + travel[:, 1]
+    """Each event's x and y at the phases ``reference``: ``(B, order)``, or several such in a row."""
+    paths = sample(nodes.flatten(1, 2), x / spacing, y / spacing, True).unflatten(1, (-1, 2))
+    ahead = (reference.reshape(-1, *phase.shape[:2], 1) - phase).unsqueeze(3)
+    travel = (ahead * paths).sum(2)
+    return (x + travel[:, :, 0]).flatten(0, 1), (y + travel[:, :, 1]).flatten(0, 1)
 
 
 def _pooled(planes: Tensor, cells: int, shape: tuple[int, ...]) -> Tensor:
@@ -83,7 +86,7 @@ def _in_view(ends: Tensor, nodes: Tensor, size: tuple[int, int], cell: int) -> T
 def _filter(images: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """A binomial blur along ``dim``, and its derivative, both half-way between cells."""
     p, q, r, s = (images.narrow(dim, first, images.shape[dim] - 3) for first in range(4))
-    return (p + s + 3 * (q + r)) / 8, (r + s - p - q) / 4
+    return (p + s).add_(q + r, alpha=3).div_(8), (r + s).sub_(p).sub_(q).div_(4)
 
 
 def _moment_images(
@@ -101,6 +104,27 @@ def _moment_images(
     images = votes.new_zeros(*votes.shape[:2], math.prod(canvas))
     images.scatter_add_(2, corners.flatten(1)[:, None].expand_as(votes), votes)
     return images.to(x.dtype).unflatten(2, canvas) / FIXED_POINT
+
+
+def _sparingly(definition: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """On a CPU, take one packet at a time, without its events of no weight.
+
+    That is three times as fast, which a first run feels while the kernels compile.
+    """
+
+    @functools.wraps(definition)
+    def run(*arguments: Any) -> Tensor:
+        if not can_inspect(arguments[0]) or not len(arguments[0]):
+            return definition(*arguments)
+        sums = []
+        for packet in zip(*(tensor.split(1) for tensor in arguments[:6]), strict=True):
+            heard = packet[2][0].nonzero().squeeze(1)
+            heard = heard if len(heard) else heard.new_zeros(1)
+            events = (column.index_select(-1, heard) for column in packet[:4])
+            sums.append(definition(*events, *packet[4:], *arguments[6:]))
+        return torch.cat(sums)
+
+    return run
 
 
 def _events(
@@ -128,6 +152,7 @@ def _tile_outputs(*arguments: Any) -> Tensor:
 
 
 @operator(_tile_outputs, _tile_examples, differentiable=False)
+@_sparingly
 def tile_sums(
     x: Tensor, y: Tensor, weight: Tensor, phase: Tensor, landmarks: Tensor, nodes: Tensor,
     height: int, width: int, spacing: int, cell: int, reach: float,
@@ -141,10 +166,10 @@ def tile_sums(
     start, middle, end = landmarks.unbind(1)
     views = [middle.lerp(end if share > 0 else start, abs(share)) for share in shares]
     reference = torch.cat(views)
-    x, y, weight, phase, landmarks, nodes = (
-        torch.cat([v] * len(views)) for v in (x, y, weight, phase, landmarks, nodes)
-    )
     x, y = (place / cell + 1 for place in along_paths(x, y, phase, reference, nodes, spacing))
+    weight, phase, landmarks, nodes = (
+        torch.cat([v] * len(views)) for v in (weight, phase, landmarks, nodes)
+    )
     images = _moment_images(x, y, weight, phase, canvas_for(height, width, cell))
     smooth, step = _filter(images, -2)
     value, along_x = _filter(smooth, -1)
@@ -187,6 +212,7 @@ def _forecast_outputs(x: Tensor, *arguments: Any) -> Tensor:
 
 
 @operator(_forecast_outputs, _forecast_examples, differentiable=False)
+@_sparingly
 def forecast_sums(
     x: Tensor, y: Tensor, weight: Tensor, phase: Tensor, landmarks: Tensor, nodes: Tensor,
     height: int, width: int, spacing: int, cell: int,

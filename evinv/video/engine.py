@@ -65,7 +65,12 @@ class Engine(nn.Module):
         """Do a bounded piece of work for all streams. It is None if they all wait for events."""
         if where.device.type == "cpu":
             _first_run.begin_long_work()
-        states = [state.without_spent() for state in states]
+        with _first_run.leaving_a_core():
+            return self._work([state.without_spent() for state in states], where)
+
+    def _work(
+        self, states: list[VideoState], where: Placement
+    ) -> tuple[list[list[Frame]], list[VideoState]] | None:
         has_settled = False
         with where.tracking():
             while len(due := _due_frames(states, where.rows)) < where.rows and self._smooth(states):
