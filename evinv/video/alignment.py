@@ -23,7 +23,6 @@ _CHANCE, _CLEAR = 0.3, 0.7
 _SURPRISE_FINE, _SURPRISE_BLUR = 0.8, 1.5  # Blurs of the images, and of their squared difference.
 # The squared difference that is no surprise: per event, per squared height, and in any case.
 _NOISE, _MISFIT, _FLOOR = 0.05, 0.1, 0.02
-_SMOOTH_STRAIN, _TEAR_BLUR = 0.2, 1.5  # What roll and zoom explain; sensor pixels.
 _FARTHEST_SHIFT = 4.0  # Sensor pixels for which an event sum is still linear in the shift.
 # Regions are judged over so many tiles of 8 pixels, with this share of the whole image's evidence.
 _SUPPORT_BLUR, _SUPPORT_SHARED = 2.0, 0.3
@@ -218,18 +217,6 @@ def surprise(
     first, second = (blur(image, _SURPRISE_FINE * scale) for image in (predicted, observed))
     sums = _around(misfit(first, second, unknown, step), 2 * scale, _SURPRISE_BLUR)
     return _at_pixels(excess_misfit(sums), 2 * scale, observed)
-
-
-def tear(displacement: Tensor, scale: int) -> Tensor:
-    """``(B, 1, H, W)``: how far layers slide over each other, so that points hide or appear."""
-    batch, _, height, width = displacement.shape
-    slopes = centred_gradient(displacement.reshape(-1, 1, height, width))
-    return blur(strain(slopes.view(batch, 4, height, width)), _TEAR_BLUR * scale)
-
-
-@pointwise(planes(4))
-def strain(slopes: Tensor) -> Tensor:
-    return (slopes.abs().sum(1, keepdim=True) - _SMOOTH_STRAIN).relu()
 
 
 @pointwise(planes(2), planes(), planes())

@@ -12,7 +12,8 @@ from evinv._tensors import is_all
 from evinv.ops._pointwise import each, matrices, planes, pointwise, shares
 from evinv.ops.resampling import resample
 from evinv.video import update
-from evinv.video.alignment import local_shift, register, support, surprise, tear
+from evinv.video.alignment import local_shift, register, support, surprise
+from evinv.video.occlusion import tear
 from evinv.video.step import Step, column, travel_over
 from evinv.video.transport import grey, way_where_followed
 

@@ -20,6 +20,7 @@ from evinv.video import sums, update
 from evinv.video.alignment import credence
 from evinv.video.belief import data_term, observe
 from evinv.video.linking import Claim, claim_of, link
+from evinv.video.occlusion import within_layer
 from evinv.video.step import Passage, Step, column, duration, share_at, travel_over
 from evinv.video.transport import (
     ageing_over,
@@ -256,14 +257,20 @@ class Tracker(nn.Module):
         """The IWE at a time, and the displacement over which each of its pixels was watched."""
         model = self.reconstructor
         measured = model.measure(step.window.at(time), step.threshold)
-        if step.extent is None:
-            return measured.iwe, measured.displacement
+        iwe, displacement = measured.iwe, measured.displacement
+        if step.extent is None and not self.align:
+            return iwe, displacement
         travel = travel_over(step.window, duration(step.window), 0.0, 1.0, model.scale)
         share = share_at(step.window, time)
+        if self.align:
+            own = self._each(within_layer(travel, share, model.scale))
+            iwe, displacement = iwe * own, displacement * own
+        if step.extent is None:
+            return iwe, displacement
         (height, width), extent = travel.shape[2:], step.extent[:, :, None, None] * model.scale
         places = kept_grid(travel, height, width)
         seen = update.share_on_sensor(travel, share, places, extent, height, width)
-        return measured.iwe, measured.displacement * self._each(seen)
+        return iwe, displacement * self._each(seen)
 
     def _observe(self, step: Step, iwe: Tensor, displacement: Tensor) -> Tensor:
         return observe(iwe, displacement, self._each(step.weight), self.reconstructor.scale)
