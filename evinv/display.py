@@ -2,24 +2,46 @@
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor, nn
 
 from evinv._tensors import check_shape
 
-__all__ = ["ToneMap", "tone_levels", "tone_map"]
+__all__ = ["Curve", "ToneMap", "tone_levels", "tone_map"]
 
 # Black and white are the means of this share of pixels at each end. A percentile would hang on a
 # single pixel, and make the image's gradient jump.
 _TAIL = 0.015
 _LEAST_RANGE = 0.02  # Less than this is rounding, and must not be stretched into a pattern.
-# The shoulder's height above the mean, the least width, and the width per standard deviation.
-# `python -m evinv.training tone` fits and prints them, from simulated scenes alone.
-_CURVE = (0.48, 0.21, 0.56)
+
+
+class Curve(NamedTuple):
+    """How a tone curve follows an image. ``python -m evinv.training tone`` fits and prints them.
+
+    Attributes:
+        shoulder: Its height above the mean.
+        floor, growth: The least width, and the width per standard deviation.
+        drop: Widths by which the shoulder sinks as most pixels lie above the mean, as on a wall.
+    """
+
+    shoulder: float
+    floor: float
+    growth: float
+    drop: float
+
+
+SHARP = Curve(0.48, 0.21, 0.56, 0.0)
+# A quadratic prior overshoots at edges, and those rims must not take the white for themselves.
+SMOOTH = Curve(0.46, 0.23, 0.55, 2.4)
 
 
 def image_statistics(log_brightness: Tensor) -> Tensor:
-    """Each sample's black, white, mean and standard deviation, ``(B, 4)``."""
+    """Each sample's black, white, mean, standard deviation and majority, ``(B, 5)``.
+
+    The majority is the share of pixels above the mean less that below, counted softly.
+    """
     stride = 2 if min(log_brightness.shape[2:]) > 100 else 1
     values = log_brightness[..., ::stride, ::stride].flatten(1)
     count = int(values.shape[1] * _TAIL) + 1
@@ -27,19 +49,20 @@ def image_statistics(log_brightness: Tensor) -> Tensor:
     high = values.topk(count, sorted=False).values.mean(1)
     margin = (_LEAST_RANGE - (high - low)).clamp(min=0) / 2
     mean = values.mean(1)
-    deviation = ((values - mean.unsqueeze(1)).square().mean(1) + 1e-8).sqrt()
-    return torch.stack([low - margin, high + margin, mean, deviation], 1)
+    centred = values - mean.unsqueeze(1)
+    deviation = (centred.square().mean(1) + 1e-8).sqrt()
+    majority = (centred * (2 / deviation).unsqueeze(1)).tanh().mean(1)
+    return torch.stack([low - margin, high + margin, mean, deviation, majority], 1)
 
 
-def fitted_levels(
-    statistics: Tensor, shoulder: Tensor | float, floor: Tensor | float, growth: Tensor | float
-) -> Tensor:
-    """:func:`tone_levels` from :func:`image_statistics` and a curve's coefficients."""
-    black, white, mean, deviation = statistics.unbind(1)
-    return torch.stack([black, white, mean + shoulder, floor + growth * deviation], 1)
+def fitted_levels(statistics: Tensor, shoulder: Any, floor: Any, growth: Any, drop: Any) -> Tensor:
+    """:func:`tone_levels` from :func:`image_statistics` and a :class:`Curve`'s fields."""
+    black, white, mean, deviation, majority = statistics.unbind(1)
+    width = floor + growth * deviation
+    return torch.stack([black, white, mean + shoulder - drop * majority * width, width], 1)
 
 
-def tone_levels(log_brightness: Tensor, contrast: float = 1.0) -> Tensor:
+def tone_levels(log_brightness: Tensor, contrast: float = 1.0, curve: Curve = SHARP) -> Tensor:
     """Each sample's tone curve, ``(B, 4)``, in units of log brightness.
 
     The columns are black and white, beyond which about 0.6% of the pixels lie each, then the
@@ -48,11 +71,11 @@ def tone_levels(log_brightness: Tensor, contrast: float = 1.0) -> Tensor:
 
     Args:
         contrast: The factor by which the image's contrast is known to be overstated.
+        curve: The ``curve`` of the prior that made the image.
     """
     check_shape("log_brightness", log_brightness, "B", "C", "H", "W")
-    shoulder, floor, growth = _CURVE
-    statistics = image_statistics(log_brightness)
-    return fitted_levels(statistics, contrast * shoulder, contrast * floor, growth)
+    scaled = contrast * curve.shoulder, contrast * curve.floor
+    return fitted_levels(image_statistics(log_brightness), *scaled, curve.growth, curve.drop)
 
 
 def tone_map(

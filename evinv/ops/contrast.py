@@ -52,7 +52,7 @@ def first_half(y: Tensor) -> Tensor:
 def along_paths(
     x: Tensor, y: Tensor, phase: Tensor, reference: Tensor, nodes: Tensor, spacing: int
 ) -> tuple[Tensor, Tensor]:
-    """Each event's x and y at the phases ``reference``: ``(B, order)``, or several such in a row."""
+    """Each event's x and y at the phases ``reference``: ``(B, order)``, or several in a row."""
     paths = sample(nodes.flatten(1, 2), x / spacing, y / spacing, True).unflatten(1, (-1, 2))
     ahead = (reference.reshape(-1, *phase.shape[:2], 1) - phase).unsqueeze(3)
     travel = (ahead * paths).sum(2)

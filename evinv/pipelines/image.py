@@ -335,7 +335,7 @@ class Reconstructor(nn.Module):
 
     def display(self, log_brightness: Tensor) -> Tensor:
         """The images in [0, 1], each through its own tone curve."""
-        levels = tone_levels(log_brightness, self.prior.contrast)
+        levels = tone_levels(log_brightness, self.prior.contrast, self.prior.curve)
         return tone_map(log_brightness, levels, self.formulation.exponentiate)
 
     def check_takes_frames(self) -> None:

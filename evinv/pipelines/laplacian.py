@@ -67,7 +67,7 @@ class LaplacianReconstructor(nn.Module):
         with full_precision(laplacian):
             data = LaplacianData(laplacian, self.boundary)
         solution = self.prior(data, history=history)
-        levels = tone_levels(solution.log_brightness, self.prior.contrast)
+        levels = tone_levels(solution.log_brightness, self.prior.contrast, self.prior.curve)
         image = tone_map(solution.log_brightness, levels)
         flow = image.new_zeros(len(image), 2, *image.shape[2:])
         confidence = image.new_ones(len(image))

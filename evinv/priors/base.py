@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from evinv._containers import TensorContainer
 from evinv._tensors import full_precision, hold, magnitude
+from evinv.display import SHARP
 from evinv.errors import InputError
 from evinv.solvers import DataTerm, LinearSolve
 
@@ -47,10 +48,12 @@ class Prior(nn.Module, ABC):
     Attributes:
         contrast: How much contrast its images have, beside total variation's. It sets the tone
             curve, and nothing else.
+        curve: How that curve follows its images.
     """
 
     weight: Tensor | float
     contrast = 1.0
+    curve = SHARP
 
     def __init__(self, weight: Tensor | float) -> None:
         super().__init__()

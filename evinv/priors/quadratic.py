@@ -5,6 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from evinv._tensors import dot, per_sample
+from evinv.display import SMOOTH
 from evinv.operators.gradient import gradient
 from evinv.priors.base import Callback, Prior, Solution
 from evinv.solvers import ConjugateGradient, DataTerm, LaplacianData
@@ -14,6 +15,8 @@ __all__ = ["NoPrior", "Tikhonov"]
 
 class Tikhonov(Prior):
     """``R(l) = |grad l|^2``."""
+
+    curve = SMOOTH
 
     def __init__(
         self, weight: Tensor | float = 0.02, solver: ConjugateGradient | None = None

@@ -1,6 +1,6 @@
 """Train the networks that evinv ships. Run the same command again to resume.
 
-`tone` goes on in the folder of `prior`, with the same options, and prints the display's curve.
+`tone` goes on in the folder of `prior`, with the same options, and prints the display's curves.
 """
 
 from __future__ import annotations
@@ -55,7 +55,10 @@ def main(argv: Sequence[str] | None = None) -> None:
             level = logging.WARNING if group.rank else logging.INFO
             logging.basicConfig(level=level, format="%(asctime)s %(message)s", datefmt="%X")
             if network == "tone":
-                outcome = ", ".join(f"{value:.2f}" for value in train_tone(recipe, folder, group))
+                outcome = "\n".join(
+                    f"{name}: " + ", ".join(f"{value:.2f}" for value in curve)
+                    for name, curve in train_tone(recipe, folder, group).items()
+                )
             else:
                 _TRAINERS[network](recipe, folder, choose_device(device), group)
                 outcome = str(folder / "weights.pt")

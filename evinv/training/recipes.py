@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from evinv.operators.gradient import gradient, gradient_adjoint
-from evinv.priors import Tikhonov, TotalVariation
+from evinv.priors import Prior, Tikhonov, TotalVariation
 from evinv.priors.learned import LearnedPrior
 from evinv.priors.learned_laplacian import LaplacianNetwork
 from evinv.runs.group import Group
@@ -28,17 +28,19 @@ __all__ = ["Recipe", "train_laplacian", "train_prior", "train_tone"]
 logger = logging.getLogger(__name__)
 
 
-def train_tone(recipe: Recipe, folder: Path, group: Group | None = None) -> Tensor:
-    """The display's coefficients, from the scenes and the weights of :func:`train_prior`."""
-    cnn = LearnedPrior(weights=folder / "weights.pt")
-    priors, group = [cnn, cnn, TotalVariation(), Tikhonov()], group or Group()
-    examples = [
-        draw_examples(scenes(draw_problems, recipe, folder, group, held_out), priors, Random(0))
-        for held_out in (False, True)
-    ]
-    curve = fit_curve(examples[0])
-    logger.info("validation MSE %.4f", float(squared_errors(curve, examples[1]).mean()))
-    return curve
+def train_tone(recipe: Recipe, folder: Path, group: Group | None = None) -> dict[str, Tensor]:
+    """The display's curves, from the scenes and the weights of :func:`train_prior`."""
+    cnn, group, curves = LearnedPrior(weights=folder / "weights.pt"), group or Group(), {}
+    kinds: dict[str, list[Prior]] = {"SHARP": [cnn, cnn, TotalVariation()], "SMOOTH": [Tikhonov()]}
+    for name, priors in kinds.items():
+        examples, held_out = (
+            draw_examples(scenes(draw_problems, recipe, folder, group, held), priors, Random(0))
+            for held in (False, True)
+        )
+        curves[name] = fit_curve(examples)
+        error = float(squared_errors(curves[name], held_out).mean())
+        logger.info("%s: validation MSE %.4f", name, error)
+    return curves
 
 
 def train_laplacian(

@@ -62,8 +62,8 @@ def squared_errors(curve: Tensor, examples: Sequence[Tensor]) -> Tensor:
 
 
 def fit_curve(examples: Sequence[Tensor]) -> Tensor:
-    """The three coefficients of :mod:`evinv.display` that give the least error."""
-    logarithms = torch.full((3,), -1.0, requires_grad=True)
+    """The :class:`evinv.display.Curve` that gives the least error."""
+    logarithms = torch.tensor([-1.0, -1.0, -1.0, 0.0], requires_grad=True)
     optimizer = torch.optim.Adam([logarithms], 0.05)
     for _ in range(300):
         optimizer.zero_grad()

@@ -102,7 +102,7 @@ def _from_events(
     # The data term's own certainty leaves out stray directions, and so is lower than the belief's.
     maps = torch.cat([beliefs.unseen(belief), beliefs.certainty(belief)], 1)
     unseen, certainty = maps.unflatten(0, (len(due), -1)).mean(1).split(1, 1)
-    log_brightness, levels = anchored(solved, unseen, model.prior.contrast)
+    log_brightness, levels = anchored(solved, unseen, model.prior)
     eased = []
     for item, own in zip(due, levels.split(1), strict=True):
         tone = follow(states[item.stream].tone, own, item.position)

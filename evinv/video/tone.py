@@ -9,6 +9,7 @@ from torch import Tensor
 
 from evinv._tensors import constant
 from evinv.display import tone_levels
+from evinv.priors import Prior
 from evinv.video.belief import at_rest
 
 # Windows over which the tone curve follows the scene.
@@ -24,7 +25,7 @@ def _resting_curve() -> Tensor:
     return torch.tensor(_RESTING_CURVE, device="cpu")
 
 
-def anchored(log_brightness: Tensor, unseen: Tensor, contrast: float) -> tuple[Tensor, Tensor]:
+def anchored(log_brightness: Tensor, unseen: Tensor, prior: Prior) -> tuple[Tensor, Tensor]:
     """Log brightness that is 0 in the unseen background, and its ``(B, 4)`` tone levels.
 
     The more of the view is ``unseen``, ``(B, 1, H, W)``, the more the curve is centred on it.
@@ -36,7 +37,8 @@ def anchored(log_brightness: Tensor, unseen: Tensor, contrast: float) -> tuple[T
     # Weighted by itself, so that it does not shrink with the object's share of the view.
     typical = (squares.square().sum(1) / (squares.sum(1) + 1e-6) + 1e-12).sqrt()
     centred = typical.clamp(min=_LEAST_CHANGE).unsqueeze(1) * _resting_curve(typical)
-    return shifted, torch.lerp(tone_levels(shifted, contrast), centred, resting.view(-1, 1))
+    own = tone_levels(shifted, prior.contrast, prior.curve)
+    return shifted, torch.lerp(own, centred, resting.view(-1, 1))
 
 
 def follow(

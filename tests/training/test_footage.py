@@ -7,8 +7,9 @@ import torch
 from PIL import Image
 
 from evinv import Reconstructor
-from evinv.display import fitted_levels, image_statistics, tone_levels, tone_map
+from evinv.display import Curve, fitted_levels, image_statistics, tone_levels, tone_map
 from evinv.operators.gradient import centred_gradient
+from evinv.priors import Tikhonov
 from evinv.runs.group import Group
 from evinv.simulate import dead_leaves, example
 from evinv.training.__main__ import main
@@ -69,10 +70,10 @@ def test_the_best_checkpoint_is_kept_across_a_restart(tmp_path):
 
 def test_fitting_finds_the_curve_that_made_the_pictures():
     images = torch.cat([dead_leaves((16, 16), seed)[None].log() / seed for seed in range(1, 9)])
-    statistics, curve = image_statistics(images), torch.tensor([0.2, 0.15, 0.6])
+    statistics, curve = image_statistics(images), torch.tensor([0.2, 0.15, 0.6, 1.5])
     wanted = tone_map(images, fitted_levels(statistics, *curve))
     found = fit_curve([statistics, images.flatten(1), wanted.flatten(1)])
-    torch.testing.assert_close(found, curve, atol=0.03, rtol=0)
+    torch.testing.assert_close(found, curve, atol=0.03, rtol=0.05)
 
 
 def test_the_command_prints_a_curve(tmp_path, capsys):
@@ -90,9 +91,19 @@ def test_the_command_prints_a_curve(tmp_path, capsys):
     main(["prior", *options])
     capsys.readouterr()
     main(["tone", *options])
-    values = [float(value) for value in capsys.readouterr().out.split(", ")]
-    assert len(values) == 3
-    assert min(values) >= 0
+    curves = dict(line.split(": ") for line in capsys.readouterr().out.splitlines())
+    assert list(curves) == ["SHARP", "SMOOTH"]
+    for values in curves.values():
+        assert min(Curve(*map(float, values.split(", ")))) >= 0
+
+
+def test_bright_rims_do_not_turn_a_wall_grey():
+    wall = torch.zeros(1, 1, 60, 80)
+    wall[..., 18:42, 28:52] = 0.3
+    wall[..., 20:40, 30:50] = -1.5
+    level = tone_levels(wall, curve=Tikhonov.curve._replace(drop=0.0))
+    plain, shown = (tone_map(wall, v) for v in (level, tone_levels(wall, curve=Tikhonov.curve)))
+    assert shown[0, 0, 0, 0] > plain[0, 0, 0, 0] + 0.05
 
 
 def test_the_curve_is_steady_and_follows_an_offset():

@@ -8,6 +8,7 @@ from evinv import Reconstructor, VideoReconstructor
 from evinv._tensors import pixel_grid
 from evinv.display import tone_map
 from evinv.evaluation import detail
+from evinv.priors import TotalVariation
 from evinv.simulate import Layer, Scene, Sensor, Trajectory, dead_leaves, example, simulate
 from evinv.video.tone import anchored
 
@@ -99,7 +100,7 @@ def test_at_rest_the_curve_is_a_cameras():
     """Equal steps of log brightness are larger in the light than in the shade."""
     log_brightness = torch.zeros(1, 1, 8, 8)
     log_brightness[0, 0, 0, :2] = torch.tensor([-0.7, 0.7])
-    image = tone_map(*anchored(log_brightness, torch.ones_like(log_brightness), 1.0))
+    image = tone_map(*anchored(log_brightness, torch.ones_like(log_brightness), TotalVariation()))
     dark, bright, background = image[0, 0, 0, :3].tolist()
     assert 0.4 < background < 0.5
     assert 0.15 < background - dark < (bright - background) / 1.3 < 0.4

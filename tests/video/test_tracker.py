@@ -9,6 +9,7 @@ from evinv import Reconstructor
 from evinv.pipelines import Tracker
 from evinv.simulate import example
 from evinv.video.belief import at_rest, unseen
+from evinv.video.occlusion import within_layer
 
 
 @pytest.fixture(scope="module")
@@ -72,3 +73,18 @@ def test_the_way_back_is_the_way_there_with_its_signs_turned(trust, error):
     expected = tracker.transport(step, known, end, start - 1e-9)[:, 3:5]
     found = tracker.look_back(step, belief)[:, 3:5]
     assert (found - expected).norm() < error * (known[:, 3:5] - expected).norm()
+
+
+@pytest.mark.parametrize("scale", [1, 2])
+def test_a_path_into_another_layer_does_not_count(scale):
+    travel = torch.zeros(1, 2, 32 * scale, 96 * scale)
+    travel[:, 0, :, 32 * scale :] = 24 * scale
+    at_the_end = within_layer(travel, torch.ones(1, 1, 1, 1), scale)[0, 0, 0, ::scale]
+    assert at_the_end[36:52].max() < 0.05
+    assert at_the_end[:28].min() > 0.99
+    assert at_the_end[60:].min() > 0.99
+
+
+def test_leaving_the_view_is_no_change_of_layer():
+    travel = torch.full((1, 2, 30, 45), 20.0)
+    assert within_layer(travel, torch.full((1, 1, 1, 1), 0.5), 1).min() > 0.999
