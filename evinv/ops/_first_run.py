@@ -72,6 +72,11 @@ def is_waiting() -> bool:
     return _left > 0
 
 
+def is_standing_in() -> bool:
+    """Whether a definition runs for want of its kernel, and not by choice."""
+    return bool(_left and _left > 0) and kernels.by_device()
+
+
 def stand_in(reference: Callable[..., Any], *arguments: Any) -> Any:
     """Run a definition, and count its time."""
     global _left

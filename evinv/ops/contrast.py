@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from evinv._tensors import can_inspect
+from evinv.ops import _first_run
 from evinv.ops._operator import operator
 from evinv.ops.sampling import sample, splat
 from evinv.ops.smoothing import blur
@@ -107,14 +108,11 @@ def _moment_images(
 
 
 def _sparingly(definition: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """On a CPU, take one packet at a time, without its events of no weight.
-
-    That is three times as fast, which a first run feels while the kernels compile.
-    """
+    """While the CPU's kernels compile, take one packet at a time, less its events of no weight."""
 
     @functools.wraps(definition)
     def run(*arguments: Any) -> Tensor:
-        if not can_inspect(arguments[0]) or not len(arguments[0]):
+        if not (can_inspect(arguments[0]) and len(arguments[0]) and _first_run.is_standing_in()):
             return definition(*arguments)
         sums = []
         for packet in zip(*(tensor.split(1) for tensor in arguments[:6]), strict=True):

@@ -9,7 +9,8 @@ import pytest
 import torch
 
 from evinv import iwe, kernels
-from evinv.ops import _first_run, operators, smoothing
+from evinv._tensors import threads
+from evinv.ops import _first_run, _trust, contrast, operators, smoothing
 
 
 @pytest.fixture
@@ -121,3 +122,21 @@ def test_pointwise_code_is_kept_and_a_damaged_file_is_replaced(monkeypatch, tmp_
     (kept,) = (tmp_path / "evinv" / "pointwise").iterdir()
     kept.write_bytes(kept.read_bytes()[:-9])
     assert [compilations_after_a_new_start() for _ in range(2)] == [2, 2]
+
+
+@pytest.mark.parametrize("operator", [contrast.tile_sums, contrast.forecast_sums])
+def test_standing_in_changes_no_sum(operator, monkeypatch):
+    for x, y, weight, *rest in _trust.examples(operator):
+        weight[0] = 0
+        expected = operator.reference(x, y, weight, *rest)
+        with monkeypatch.context() as patch:
+            patch.setattr(_first_run, "_left", 100.0)
+            torch.testing.assert_close(operator.reference(x, y, weight, *rest), expected)
+
+
+def test_a_core_is_left_to_the_process_that_compiles(monkeypatch):
+    monkeypatch.setattr(_first_run, "_watcher", threading.current_thread())
+    with threads(3):
+        with _first_run.leaving_a_core():
+            assert torch.get_num_threads() == 2
+        assert torch.get_num_threads() == 3
