@@ -41,7 +41,8 @@ def plan(length: int) -> tuple[Plan, np.ndarray, int]:
 
     With a large prime factor, the transform is a convolution with a chirp (Bluestein 1970).
     """
-    size, chirp, gains, index = length, np.zeros(0), np.zeros(0), np.arange(length)
+    size, index = length, np.arange(length)
+    chirp = gains = np.zeros(0, complex)
     if is_convolved := max(_radices(length), default=1) > _LARGEST_RADIX:
         size = min(odd << (2 * length // odd).bit_length() for odd in (1, 3, 5, 9))
         chirp, weights = np.exp(-1j * np.pi / length * index**2), np.zeros(size, complex)
@@ -83,7 +84,7 @@ def _odd_butterfly(
         total_x, total_y = total_x + (ax + bx), total_y + (ay + by)
     store(signal, re, total_x)
     store(signal, im, total_y)
-    turn = np.intp(np.uint32(length) // np.uint32(radix))
+    turn = length // radix
     for k in range(1, half + 1):
         even_x, even_y, odd_x, odd_y, angle = first_x, first_y, fill16(_ZERO), fill16(_ZERO), 0
         for q in range(half):

@@ -232,5 +232,5 @@ class ConjugateGradient(nn.Module):
 
         energy, reference = progress.detach()[:, : cg.STATUS].unbind(1)
         relative = (energy.abs() / reference.clamp(min=tiny)).sqrt()
-        status, count = progress[:, cg.STATUS :].long().unbind(1)
-        return LinearSolve((x * scale).detach(), status, count, relative)
+        status, iterations = progress[:, cg.STATUS :].long().unbind(1)
+        return LinearSolve((x * scale).detach(), status, iterations, relative)
