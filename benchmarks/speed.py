@@ -13,6 +13,8 @@ tensor that a whole call saves, which is the same behind CPU and GPU kernels.
 from __future__ import annotations
 
 import argparse
+import contextlib
+import itertools
 import os
 import statistics
 import subprocess
@@ -204,16 +206,27 @@ class Bench:
     def busy(self) -> Table:
         """As beside a ``DataLoader`` worker: all threads and a busy process, against one alone."""
         jobs = {p: Job(self.reconstruction(p, self.packet)) for p in self.options.priors}
-        torch.set_num_threads(1)
-        alone = interleave(jobs, self.options.repeats, self.device)
-        torch.set_num_threads(self.options.threads)
-        with busy_core():
-            beside = interleave(jobs, self.options.repeats, self.device)
+        most = self.options.threads
+        cases = [(1, contextlib.nullcontext), (1, busy_core), (most, busy_core)]
+        times: dict[str, list[list[float]]] = {name: [[] for _ in cases] for name in jobs}
+        for _, (index, (threads, load)) in itertools.product(
+            range(self.options.repeats), enumerate(cases)
+        ):
+            torch.set_num_threads(threads)
+            with load():
+                for name, taken in interleave(jobs, 1, self.device).items():
+                    times[name][index] += taken
         rows = []
-        for name in jobs:
-            one, all_ = (1000 * statistics.median(times[name]) for times in (alone, beside))
-            rows.append([name, f"{one:.1f}", f"{all_:.1f}", f"{all_ / one:.2f}x"])
-        header = ["prior", "ms, one thread alone", f"ms, {self.options.threads} beside it", "ratio"]
+        for name, each in times.items():
+            ms = [1000 * statistics.median(taken) for taken in each]
+            rows.append([name, *(f"{value:.1f}" for value in ms), f"{ms[2] / ms[0]:.2f}x"])
+        header = [
+            "prior",
+            "ms, one thread alone",
+            "one beside it",
+            f"{most} beside it",
+            "last to first",
+        ]
         return table("Beside one busy core", header, rows)
 
     def first(self) -> Table:
