@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 # Names load on first use, so that `evinv --help` and `evinv info` never import torch.
 _HOMES = {
