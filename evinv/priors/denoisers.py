@@ -88,7 +88,7 @@ def _map(value: Tensor | float, like: Tensor) -> Tensor:
 class Denoiser(nn.Module):
     """Removes the artefacts of a reconstruction, given what the events say about its slopes."""
 
-    start_weight = 0.0015  # Of total variation. More would flatten faint texture for good.
+    start_weight = 0.005  # Of total variation.
     relaxation = 1.0
     restraint = 2.0  # The factor on the pull that holds back a change of levels.
 
