@@ -201,6 +201,11 @@ def squared_length(vectors: Tensor) -> Tensor:
     return torch.addcmul(x * x, y, y)
 
 
+def symmetric_product(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Each pixel's matrix, as planes that begin with xx, xy and yy, times its vector."""
+    return matrices[:, :2] * vectors[:, :1] + matrices[:, 1:3] * vectors[:, 1:]
+
+
 def safe_norm(vectors: Tensor, floor: float) -> Tensor:
     """The length of ``(B, 2, H, W)`` vectors, at least ``floor`` so that gradients are finite."""
     return squared_length(vectors).clamp(min=floor**2).sqrt()

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from evinv._containers import TensorContainer
-from evinv._tensors import check_shape, full_precision, squared_length
+from evinv._tensors import check_shape, full_precision, squared_length, symmetric_product
 from evinv.iwe import blur, upsample
 from evinv.operators.gradient import centred_gradient
 from evinv.priors import Prior, Solution, TotalVariation
@@ -137,8 +137,7 @@ class FrameEvidence(TensorContainer):
         check_shape("slopes", slopes, len(level), 5, *level.shape[2:])
         slopes = slopes / (slopes[:, :1] + slopes[:, 2:3] + _HALF_KNOWN)
         information, measured = slopes.split((3, 2), 1)
-        along_x, along_y = centred_gradient(level).split(1, 1)
-        expected = information[:, :2] * along_x + information[:, 1:] * along_y
+        expected = symmetric_product(information, centred_gradient(level))
         # Fine texture loses part of each swing to the threshold, so its contrast is measured.
         # Next to a clipped pixel the frames' slopes are cut short, and would mislead.
         near = blur(self.clipped.sum(1, keepdim=True), 1.5 * scale)

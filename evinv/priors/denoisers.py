@@ -6,7 +6,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate, pad
 
-from evinv._tensors import at_least_float32, each_sample, full_precision, squared_length
+from evinv._tensors import (
+    at_least_float32,
+    each_sample,
+    full_precision,
+    squared_length,
+    symmetric_product,
+)
 from evinv.operators.gradient import centred_gradient, gradient, gradient_adjoint
 from evinv.ops._pointwise import each, matrices, planes, pointwise, shares
 from evinv.ops.scaling import shrink
@@ -31,7 +37,7 @@ def network_planes(
     # However many windows are fused, the network sees their weighted mean.
     share = 1 / ((information[:, :1] + information[:, 2:]).square() + 0.01).sqrt()
     information = information * share
-    explained = information[:, :2] * central[:, :1] + information[:, 1:] * central[:, 1:]
+    explained = symmetric_product(information, central)
     misfit = (evidence * share - explained) * trust
     seen = torch.cat([centred / _LEVEL_IN_SLOPES, slopes, explained + misfit, 4 * misfit], 1)
     return torch.cat([seen * (1 / unit), information], 1)

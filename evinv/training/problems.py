@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate
 
-from evinv._tensors import pixel_grid
+from evinv._tensors import pixel_grid, symmetric_product
 from evinv.errors import EvinvWarning
 from evinv.events import Events
 from evinv.iwe import blur, polarity_counts, splat, upsample
@@ -199,8 +199,7 @@ def as_measured(kind: str, problem: Tensor) -> Tensor:
     truth, _, evidence, information, _ = problem[None].float().split((1, 2, 2, 3, 2), 1)
 
     def seen(image: Tensor) -> Tensor:
-        along_x, along_y = centred_gradient(image).split(1, 1)
-        return information[:, :2] * along_x + information[:, 1:] * along_y
+        return symmetric_product(information, centred_gradient(image))
 
     soft = blur(truth, 0.7 * KINDS[kind] ** 0.5)
     columns = [blur(evidence, 0.7), seen(soft), *map(seen, centred_gradient(soft).split(1, 1))]

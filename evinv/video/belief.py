@@ -10,7 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from evinv._tensors import is_all, safe_norm, squared_length
+from evinv._tensors import is_all, safe_norm, squared_length, symmetric_product
 from evinv.operators.gradient import centred_gradient
 from evinv.ops._pointwise import each, matrices, planes, pointwise, shares
 from evinv.ops.resampling import resample
@@ -95,8 +95,7 @@ def turned(belief: Tensor, turn: Tensor) -> Tensor:
 
 def add_change(belief: Tensor, slopes: Tensor) -> Tensor:
     """The belief about ``l + change``, from the change's gradient."""
-    evidence = belief[:, 3:] + belief[:, :2] * slopes[:, :1] + belief[:, 1:3] * slopes[:, 1:]
-    return torch.cat([belief[:, :3], evidence], 1)
+    return torch.cat([belief[:, :3], belief[:, 3:] + symmetric_product(belief, slopes)], 1)
 
 
 @pointwise(matrices())
