@@ -94,9 +94,9 @@ def _map(value: Tensor | float, like: Tensor) -> Tensor:
 class Denoiser(nn.Module):
     """Removes the artefacts of a reconstruction, given what the events say about its slopes."""
 
-    start_weight = 0.005  # Of total variation.
+    start_weight = 0.0015  # Of total variation. More would flatten faint texture for good.
     relaxation = 1.0
-    restraint = 2.0  # The factor on the pull that holds back a change of levels.
+    restraint = 1.0  # The factor on the pull that holds back a change of levels.
 
     def __init__(self) -> None:
         super().__init__()

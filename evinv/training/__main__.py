@@ -19,7 +19,7 @@ from evinv.training.recipes import Recipe, train_laplacian, train_prior, train_t
 
 # These made the shipped weights.
 RECIPES = {
-    "prior": Recipe(steps=17000, scenes=1400, size=(128, 160), batch_size=6, single_steps=12000),
+    "prior": Recipe(steps=38000, scenes=4000, size=(128, 160), batch_size=6, single_steps=24000),
     "laplacian": Recipe(steps=1500, scenes=300, size=(64, 80), batch_size=4),
 }
 _TRAINERS = {"prior": train_prior, "laplacian": train_laplacian}

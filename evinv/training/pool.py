@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 Drawn = TypeVar("Drawn")
 
-_FORMATS = {"draw_event_planes": 1, "draw_problems": 3}
+_FORMATS = {"draw_event_planes": 1, "draw_problems": 4}
 _SCENES_PER_FILE = 25
 _HELD_OUT = slice(None, None, 8)  # Of the user's photographs.
 _SCENES_PER_VALIDATION, _MOST_VALIDATION = 10, 75
