@@ -32,9 +32,9 @@ class Curve(NamedTuple):
     drop: float
 
 
-SHARP = Curve(0.48, 0.21, 0.56, 0.0)
+SHARP = Curve(0.49, 0.18, 0.57, 0.59)
 # A quadratic prior overshoots at edges, and those rims must not take the white for themselves.
-SMOOTH = Curve(0.46, 0.23, 0.55, 2.4)
+SMOOTH = Curve(0.43, 0.21, 0.57, 3.80)
 
 
 def image_statistics(log_brightness: Tensor) -> Tensor:
