@@ -17,7 +17,7 @@ from evinv.errors import EvinvError
 from evinv.runs.group import choose_device, join_group
 from evinv.training.recipes import Recipe, train_laplacian, train_prior, train_tone
 
-# These made the shipped weights.
+# These made the shipped weights, the prior in two processes.
 RECIPES = {
     "prior": Recipe(steps=38000, scenes=4000, size=(128, 160), batch_size=6, single_steps=24000),
     "laplacian": Recipe(steps=1500, scenes=300, size=(64, 80), batch_size=4),
