@@ -51,16 +51,20 @@ def test_it_beats_total_variation(batch, layout):
 @torch.no_grad()
 @pytest.mark.parametrize(("scale", "bayer"), [(2, None), (4, None), (1, "GRBG")])
 def test_it_helps_super_resolution_and_colour(scale, bayer):
-    simulation = example(size=(40, 48), sensor=Sensor.realistic(bayer), density=max(scale, 2))
-    truth = simulation.log_brightness(scale=scale)
-    tv, cnn = (
-        Reconstructor(prior, scale=scale, bayer=bayer)(simulation.events, simulation.flow())
-        for prior in ("tv", "cnn")
-    )
-    images = (cnn.log_brightness, tv.log_brightness, truth)
-    centred = torch.stack([(x - x.mean((2, 3), keepdim=True)).flatten() for x in images])
-    with_cnn, with_tv, _ = centred.corrcoef()[2]
-    assert with_cnn > with_tv + 0.03
+    """In the mean over pictures, since at this size some are one blank leaf."""
+    shares, sensor = [], Sensor.realistic(bayer)
+    for seed in range(4):
+        simulation = example(size=(40, 48), sensor=sensor, density=max(scale, 2), seed=seed)
+        truth = simulation.log_brightness(scale=scale)
+        tv, cnn = (
+            Reconstructor(prior, scale=scale, bayer=bayer)(simulation.events, simulation.flow())
+            for prior in ("tv", "cnn")
+        )
+        images = (cnn.log_brightness, tv.log_brightness, truth)
+        centred = torch.stack([(x - x.mean((2, 3), keepdim=True)).flatten() for x in images])
+        left_by_cnn, left_by_tv, _ = 1 - centred.corrcoef()[2].square()
+        shares.append(left_by_cnn / left_by_tv)
+    assert sum(shares) / len(shares) < 0.85
 
 
 @torch.no_grad()

@@ -14,8 +14,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::evinv.EvinvWarning")
 TIMES = [0.05, 0.12, 0.2]
 
 
-def record(path, motion, size, duration=0.25):
-    events = example(motion, size, duration=duration, sensor=Sensor.realistic()).events
+def record(path, motion, size, duration=0.25, seed=0):
+    events = example(motion, size, duration=duration, sensor=Sensor.realistic(), seed=seed).events
     columns = ((events.t * 1e6).round(), events.x, events.y, events.p > 0)
     write_npz(path, Sample(*(column.long().numpy() for column in columns)))
     return evinv.open_recording(path, size=size, time_unit="us")
@@ -101,18 +101,21 @@ def test_one_bad_recording_does_not_fail_the_others(planned, alone, monkeypatch)
 
 def test_segments_join_without_a_seam(tmp_path, monkeypatch):
     """On average: segments cut their windows differently, so one seam varies tenfold by chance."""
-    recording = record(tmp_path / "long", "shake", (32, 48), duration=5.0)
     model = RecordingReconstructor(Settings(prior="tikhonov", motion="translation"))
     times = [3.0 + 0.02 * k for k in range(95)]
-    whole = torch.stack([frame.image for frame in model.frames(recording, times)])
-    monkeypatch.setattr(segments, "_SEGMENT_WORK", 16)
-    _, *later = model.segments(recording, times)
-    assert len(later) > 4
-    assert later[0].first > 0
-    cut = torch.stack([frame.image for frame in model.frames(recording, times)])
-    seams = [segment.frames.start for segment in later]
-    between_frames = whole.diff(dim=0).abs().mean()
-    assert (cut - whole)[seams].abs().mean() < min(between_frames / 2, 0.03)
+    at_seams, between_frames = [], []
+    for seed in range(3):
+        recording = record(tmp_path / f"long{seed}", "shake", (32, 48), duration=5.0, seed=seed)
+        whole = torch.stack([frame.image for frame in model.frames(recording, times)])
+        with monkeypatch.context() as patch:
+            patch.setattr(segments, "_SEGMENT_WORK", 16)
+            _, *later = model.segments(recording, times)
+            cut = torch.stack([frame.image for frame in model.frames(recording, times)])
+        assert len(later) > 4
+        assert later[0].first > 0
+        at_seams.append((cut - whole)[[segment.frames.start for segment in later]])
+        between_frames.append(whole.diff(dim=0))
+    assert torch.cat(at_seams).abs().mean() < min(torch.cat(between_frames).abs().mean() / 2, 0.03)
 
 
 @pytest.mark.parametrize("flushing", [False, True])
