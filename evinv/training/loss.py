@@ -30,7 +30,7 @@ def reconstruction_loss(log_brightness: Tensor, truth: Tensor) -> Tensor:
     check_shape("log_brightness", log_brightness, "B", 1, "H", "W")
     check_shape("truth", truth, *log_brightness.shape)
     shown, wanted = _display(log_brightness), _display(truth)
-    detail = (_detail(shown) - _detail(wanted)).abs().mean()
+    detail = (fine_detail(shown) - fine_detail(wanted)).abs().mean()
     displayed = 1.5 * _root_mean_square(shown - wanted) + 1 - _similarity(shown, wanted)
     return displayed + 2 * detail + 3 * slope_error(log_brightness - truth)
 
@@ -86,6 +86,6 @@ def _similarity(a: Tensor, b: Tensor) -> Tensor:
     return (luminance * (2 * (product - cross) + 9e-4) / (squares - energy + 9e-4)).mean()
 
 
-def _detail(image: Tensor) -> Tensor:
+def fine_detail(image: Tensor) -> Tensor:
     """The root mean square of each slope over tiles of 4x4 pixels."""
     return (avg_pool2d(gradient(image).square(), 4) + 1e-5).sqrt()

@@ -18,6 +18,7 @@ from evinv.priors import LearnedPrior
 from evinv.runs.group import Group
 from evinv.training.forecasts import draw_samples, mirror, plan_stretches, unpack
 from evinv.training.loop import average_gradients, step_generator
+from evinv.training.loss import fine_detail
 from evinv.training.self_supervision import image_misfit
 from evinv.training.thresholds import estimate_thresholds
 
@@ -26,7 +27,7 @@ __all__ = ["Outcome", "adapt"]
 STEPS = 200
 _STRETCHES = 5
 _FEWEST_SAMPLES = 8
-_BATCH, _RATE, _WARM_UP_STEPS = 4, 2e-4, 10
+_BATCH, _RATE, _WARM_UP_STEPS = 4, 5e-5, 10
 _LEVELS = 4  # Pixels. Events say little of levels over longer distances, so these are held.
 
 
@@ -128,18 +129,26 @@ def _tuned(
     with torch.no_grad():
         images = torch.cat([_solve(start, some)[0] for some in samples.split(16)])
     prior, samples = copy.deepcopy(start), torch.cat([samples, images], 1)
-    optimizer = torch.optim.Adam(prior.parameters(), _RATE)
+    # Events say too little of coarse levels to improve the network that sets them.
+    details = prior.requires_grad_(False).get_submodule("denoiser.details").requires_grad_()
+    optimizer = torch.optim.Adam(details.parameters(), _RATE)
     for step in range(steps):
         progress("tuning", step, steps)
         random = step_generator(seed, step, group)
         batch = mirror(samples[random.choices(range(len(samples)), k=_BATCH)], random)
         with torch.enable_grad():
             (image, misfit), before = _solve(prior, batch[:, :-1]), batch[:, -1:]
-            drift = avg_pool2d(image - before, _LEVELS).var((1, 2, 3))
             optimizer.zero_grad()
-            (misfit + drift / (before.var((1, 2, 3)) + 0.01)).mean().backward()
+            (misfit + _departure(image, before)).mean().backward()
         average_gradients(prior, group)
         optimizer.param_groups[0]["lr"] = _RATE * min((step + 1) / _WARM_UP_STEPS, 1 - step / steps)
-        if nn.utils.clip_grad_norm_(prior.parameters(), 1.0).isfinite():
+        if nn.utils.clip_grad_norm_(details.parameters(), 1.0).isfinite():
             optimizer.step()
-    return prior
+    return prior.requires_grad_()
+
+
+def _departure(image: Tensor, before: Tensor) -> Tensor:
+    """How far levels and the amount of detail have moved, which the misfit alone would spoil."""
+    pixels, detail = (1, 2, 3), fine_detail(before)
+    drift = avg_pool2d(image - before, _LEVELS).var(pixels) / (before.var(pixels) + 0.01)
+    return drift + (fine_detail(image) - detail).abs().mean(pixels) / (detail.mean(pixels) + 0.01)

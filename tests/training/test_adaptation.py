@@ -68,9 +68,15 @@ def test_adapted_thresholds_bring_new_scenes_closer_to_the_truth(adapted):
     assert errors[1] < 0.97 * errors[0]
 
 
-def test_the_prior_is_tuned(adapted):
-    own, shipped = Adaptation.load(adapted).prior.state_dict(), LearnedPrior().state_dict()
-    assert not any(torch.equal(own[name], shipped[name]) for name in shipped)
+def test_the_network_for_detail_is_tuned_and_nothing_else(path, monkeypatch):
+    # So few steps may not win on held-out events, and would then be dropped.
+    misfits = iter([1.0, 0.5])
+    monkeypatch.setattr(tuning, "_mean_misfit", lambda *_: next(misfits))
+    prior = tuning.adapt(evinv.open_recording(path), steps=3).adaptation.prior
+    assert all(parameter.requires_grad for parameter in prior.parameters())
+    own, shipped = prior.state_dict(), LearnedPrior().state_dict()
+    changed = {name for name in shipped if not torch.equal(own[name], shipped[name])}
+    assert changed == {name for name in shipped if name.startswith("denoiser.details.")} != set()
 
 
 def test_reconstruct_takes_the_file(adapted, shot, tmp_path):
