@@ -29,7 +29,8 @@ _LEAST_SECONDS = 0.4
 # Each job first runs untimed, which compiles kernels and fills caches. Short ones do so in every
 # round, because BLAS and OpenMP threads spin on after the job before and would slow them.
 _SETTLE_SECONDS = 0.6
-_HOST_READS = {"item", "tolist", "numpy", "cpu", "__bool__", "__float__", "__int__", "__index__"}
+# Not ``numpy``: it reads host memory only, and a device's values reach that through ``cpu``.
+_HOST_READS = {"item", "tolist", "cpu", "__bool__", "__float__", "__int__", "__index__"}
 _SHAPES_FROM_VALUES = {"nonzero", "masked_select", "unique", "bincount", "equal", "allclose"}
 _NO_KERNEL = ("empty", "new_empty", "_unsafe_view", "lift_fresh", "_local_scalar_dense")
 
