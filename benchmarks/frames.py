@@ -24,7 +24,7 @@ from evinv.evaluation import psnr
 from evinv.evaluation.tables import Cell, Table, ranked
 from evinv.frames import CameraFrame, Response, calibrate
 from evinv.frames.integral import carry, develop
-from evinv.noise import NoiseFilter
+from evinv.imaging.noise import NoiseFilter
 from evinv.simulate import Scene, Sensor, Simulation, example, simulate
 
 SIZE = (96, 128)

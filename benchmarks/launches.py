@@ -27,11 +27,11 @@ import torch  # noqa: E402
 from _workloads import Packet, load_packet  # noqa: E402
 
 from evinv import Reconstructor, VideoReconstructor, kernels  # noqa: E402
+from evinv._ops import Operator, trust  # noqa: E402
+from evinv._ops.pointwise import Pointwise  # noqa: E402
 from evinv._tensors import as_tuple  # noqa: E402
 from evinv.evaluation.tables import Cell, Table  # noqa: E402
 from evinv.motion import MotionEstimator  # noqa: E402
-from evinv.ops import Operator, _trust  # noqa: E402
-from evinv.ops._pointwise import Pointwise  # noqa: E402
 from evinv.simulate import example  # noqa: E402
 
 FRAMES, EVENTS_PER_WINDOW = 16, 20_000
@@ -84,7 +84,7 @@ def main() -> None:
     parser.add_argument("--plain", action="store_true", help="count plain torch instead")
     options = parser.parse_args()
     Operator.run, Pointwise.run = map(with_values_from_the_host, (Operator.run, Pointwise.run))
-    _trust.is_trusted = lambda *_: True
+    trust.is_trusted = lambda *_: True
     torch.autograd.set_multithreading_enabled(False)  # The choice of kernels is this thread's.
     packet, rows = load_packet(None).to(strict_device.DEVICE), []
     choice = "0" if options.plain else "triton"

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from evinv import Reconstructor
-from evinv.display import tone_map
 from evinv.evaluation import psnr, ssim
+from evinv.imaging.display import tone_map
 from evinv.operators import Laplacian
 from evinv.pipelines import LaplacianReconstructor
 from evinv.simulate import Sensor, dead_leaves, example

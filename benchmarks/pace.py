@@ -22,7 +22,6 @@ import evinv
 from evinv.evaluation import E2VID, FireNet
 from evinv.evaluation.benchmark import describe_hardware
 from evinv.evaluation.tables import Cell, Table
-from evinv.ops import _first_run
 
 CPU = torch.device("cpu")
 
@@ -47,7 +46,6 @@ def main() -> None:
     parser.add_argument("-o", "--output", type=Path, default=RESULTS / "pace.md")
     options = parser.parse_args()
     torch.set_num_threads(1)
-    _first_run.end()
     warnings.simplefilter("ignore", evinv.EvinvWarning)
     pairs = [(evinv.Settings(), E2VID().eval()), (evinv.Settings(fast=True), FireNet().eval())]
     recordings = [evinv.open_recording(path) for path in options.recordings]

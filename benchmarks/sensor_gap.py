@@ -16,13 +16,13 @@ import numpy as np
 import torch
 
 import evinv
-from evinv.iwe import blur, splat
+from evinv.imaging.grid import blur, splat
 from evinv.motion import MotionEstimator
 from evinv.operators.gradient import centred_gradient, gradient
 from evinv.priors.learned import rough_start
-from evinv.training.footage import film
+from evinv.training._recipes.footage import film
+from evinv.training._recipes.problems import Recorder, in_seconds, video_terms
 from evinv.training.pictures import read_photographs
-from evinv.training.problems import Recorder, in_seconds, video_terms
 
 _MOST_EVENTS_PER_PIXEL = 3
 

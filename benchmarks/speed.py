@@ -42,35 +42,32 @@ import evinv
 from evinv.evaluation import E2VID, FireNet, RecurrentNetwork, voxel_grid
 from evinv.evaluation.benchmark import describe_hardware
 from evinv.evaluation.tables import Cell, Table
-from evinv.iwe import image_of_warped_events, splat, warp_events
+from evinv.imaging.grid import splat
+from evinv.imaging.iwe import image_of_warped_events
+from evinv.imaging.warp import warp_events
 from evinv.motion import MotionEstimator
-from evinv.ops import _first_run
-from evinv.pipelines import RecordingReconstructor
 from evinv.priors.drunet import DRUNet
 from evinv.settings import Settings
 from evinv.solvers import ConjugateGradient
+from evinv.video import RecordingReconstructor
 
 GROUPS = ("tikhonov", "tv", "cnn", "video", "fast", "backward", "size", "events", "batch")
 EXTRAS = ("kept", "busy", "first", "launches", "bandwidth")
 PRIORS = ("tikhonov", "tv", "cnn")
 LARGE, BATCH, DRUNET_PASSES = (720, 1280), 32, 16
 FIRST_CALL = """
-import sys, time, torch, evinv.ops._first_run
+import sys, time, torch, evinv
 events, flow = torch.load(sys.argv[1], map_location=sys.argv[2])
-if sys.argv[3:]:
-    evinv.ops._first_run.end()
 start = time.perf_counter()
 evinv.Reconstructor("tv")(events, flow).image.cpu()
 print(time.perf_counter() - start)
 """
 FIRST_VIDEO = """
-import sys, time, torch, evinv.ops._first_run
+import sys, time, torch, evinv
 recording, model = evinv.open_recording(sys.argv[1], time_unit="s"), evinv.RecordingReconstructor()
 times = model.times(recording)[:5]
 start = time.perf_counter()
 [frame.image.cpu() for frame in model.frames(recording, times, device=sys.argv[2])]
-print(time.perf_counter() - start)
-evinv.ops._first_run.await_kernels()
 print(time.perf_counter() - start)
 """
 
@@ -361,7 +358,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error("torch finds no CUDA device")
     torch.set_num_threads(options.threads)
     torch.manual_seed(0)
-    _first_run.end()
 
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(options, Path(scratch))

@@ -14,9 +14,9 @@ from _scenes import Study, fitted, gallery, score_table
 from torch.nn.functional import grid_sample
 
 import evinv
-from evinv.colour import white_balance
-from evinv.display import tone_map
 from evinv.evaluation import psnr, ssim
+from evinv.imaging.colour import white_balance
+from evinv.imaging.display import tone_map
 from evinv.simulate import Sensor, example
 
 SIZE = (96, 128)

@@ -12,8 +12,8 @@ from _scenes import PRIORS, Study
 from matplotlib.figure import Figure
 
 import evinv
-from evinv.display import tone_map
 from evinv.evaluation.tables import Cell, Table
+from evinv.imaging.display import tone_map
 from evinv.priors import make_prior
 from evinv.solvers import ADMM, ConjugateGradient
 

@@ -4,6 +4,8 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from evinv import _compat
+
 __version__ = "0.6.0"
 
 # Names load on first use, so that `evinv --help` and `evinv info` never import torch.
@@ -13,7 +15,7 @@ _HOMES = {
     "Events": "events",
     "EvinvError": "errors",
     "EvinvWarning": "errors",
-    "Frame": "pipelines",
+    "Frame": "video",
     "InputError": "errors",
     "LaplacianReconstructor": "pipelines",
     "Motion": "motion",
@@ -21,11 +23,11 @@ _HOMES = {
     "Reconstruction": "pipelines",
     "Reconstructor": "pipelines",
     "Recording": "io",
-    "RecordingReconstructor": "pipelines",
+    "RecordingReconstructor": "video",
     "Settings": "settings",
-    "VideoReconstructor": "pipelines",
+    "VideoReconstructor": "video",
     "open_recording": "io",
-    "reconstruct_recording": "pipelines",
+    "reconstruct_recording": "video",
 }
 
 __all__ = [
@@ -56,21 +58,17 @@ if TYPE_CHECKING:
     from evinv.frames import CameraFrame
     from evinv.io import Recording, open_recording
     from evinv.motion import Motion, MotionEstimator
-    from evinv.pipelines import (
-        Frame,
-        LaplacianReconstructor,
-        Reconstruction,
-        Reconstructor,
-        RecordingReconstructor,
-        VideoReconstructor,
-        reconstruct_recording,
-    )
+    from evinv.pipelines import LaplacianReconstructor, Reconstruction, Reconstructor
     from evinv.settings import Settings
+    from evinv.video import Frame, RecordingReconstructor, VideoReconstructor, reconstruct_recording
+
+
+_compat.install()
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
-        raise AttributeError(f"module 'evinv' has no attribute {name!r}")
+        return _compat.look_up(__name__, name)
     return getattr(import_module(f"evinv.{_HOMES[name]}"), name)
 
 
@@ -80,4 +78,4 @@ def __dir__() -> list[str]:
 
 # torch.load takes events and results only once their classes are defined.
 if "torch" in sys.modules:
-    import_module("evinv.pipelines")
+    import_module("evinv.video")

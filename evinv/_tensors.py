@@ -6,7 +6,7 @@ import contextlib
 import functools
 import math
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager
 
 import numpy as np
@@ -253,3 +253,18 @@ def hold(module: torch.nn.Module, name: str, value: Tensor | float) -> None:
         module.register_buffer(name, value, persistent=False)
     else:
         setattr(module, name, value)
+
+
+def upload(tensor: Tensor, device: torch.device) -> Tensor:
+    """A copy on the device, which the host does not wait for."""
+    pinned = tensor.pin_memory() if device.type == "cuda" and tensor.numel() else tensor
+    return pinned.to(device, non_blocking=True)
+
+
+def download(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Tensors of one dtype on the CPU, for the price of one wait."""
+    if tensors[0].is_cpu:
+        return list(tensors)
+    flat = torch.cat([tensor.flatten() for tensor in tensors]).cpu()
+    parts = flat.split([tensor.numel() for tensor in tensors])
+    return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]

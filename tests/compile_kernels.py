@@ -16,7 +16,8 @@ os.environ.pop("TRITON_INTERPRET", None)
 import triton
 from triton.backends.compiler import GPUTarget
 
-from evinv.ops import _trust, operators
+import evinv.video  # noqa: F401 (It brings the pointwise operators.)
+from evinv._ops import operators, trust
 
 ARCHITECTURES = (75, 80, 90, 120)
 CUOBJDUMP = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
@@ -49,7 +50,7 @@ def compile_all(architecture):
     triton.runtime.driver.set_active(AbsentGPU(architecture))
     with patch.object(triton.JITFunction, "run", compile_only):
         for operator in operators():
-            for arguments in _trust.examples(operator):
+            for arguments in trust.examples(operator):
                 operator.run("triton", *arguments)
     return list(compiled.values())
 

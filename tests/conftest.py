@@ -18,19 +18,11 @@ settings.load_profile("seeded")
 # Test images are small, and parallel workers would fight over the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
-os.environ.setdefault("EVINV_KERNELS", "numba")  # Commands repeat to the byte in a new cache too.
 if not torch.cuda.is_available():  # Triton reads this as it is imported.
     os.environ.setdefault("TRITON_INTERPRET", "1")
 
 # Importing these changes torch or Triton for good, so the search for doctests must pass them by.
-collect_ignore = ["strict_device.py", "compile_kernels.py", "core/on_stand_in.py"]
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _kernels_from_the_start():
-    from evinv.ops import _first_run
-
-    _first_run.end()
+collect_ignore = ["strict_device.py", "compile_kernels.py", "_ops/on_stand_in.py"]
 
 
 @pytest.fixture(autouse=True)

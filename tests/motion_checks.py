@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from evinv.camera import Camera
-from evinv.iwe import blur, splat, warp_events
+from evinv.imaging.grid import blur, splat
+from evinv.imaging.warp import warp_events
 from evinv.motion.models import rotation_basis
 from evinv.simulate import Sensor, example
 

@@ -59,7 +59,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _draw(prior: str, seed: int) -> Image:
     import torch
 
-    from evinv.display import tone_map
+    from evinv.imaging.display import tone_map
     from evinv.pipelines import Reconstructor
     from evinv.simulate import Layer, Scene, Sensor, Trajectory, simulate
     from evinv.simulate.poster import poster
@@ -93,7 +93,7 @@ def _picture(image: Tensor) -> Image:
 
 def _tinted(events: Events) -> Tensor:
     """Red where ON events prevail, and blue where OFF events do."""
-    from evinv.iwe import splat
+    from evinv.imaging.grid import splat
 
     net = splat(events.x[None], events.y[None], events.p[None], events.size)[0]
     on, off = (net.new_tensor(colour).reshape(3, 1, 1) for colour in (_ON, _OFF))

@@ -15,11 +15,12 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
+import evinv.video  # noqa: F401 (It brings the pointwise operators.)
 from evinv import __version__, kernels
 from evinv._cache import cache_folder
+from evinv._ops import Operator, operators, trust
 from evinv.errors import EvinvError
 from evinv.evaluation.networks import E2VID
-from evinv.ops import Operator, _trust, operators
 from evinv.pipelines import Reconstructor
 from evinv.runs.group import choose_device
 from evinv.simulate import Sensor, example
@@ -53,7 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
             failed.append(operator.name)
         times = " " * 23
         if not fault and not arguments.no_timing:
-            given = next(_trust.examples(operator, (1, *_SIZE)))
+            given = next(trust.examples(operator, (1, *_SIZE)))
             moved = [v.to(device) if isinstance(v, Tensor) else v for v in given]
             times = _both_times(partial(operator, *moved), device)
         print(f"{operator.name:26}{times}  {f'FAILED: {fault}' if fault else 'ok'}", flush=True)
@@ -65,8 +66,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _fault(operator: Operator, family: str | None, device: torch.device) -> str | None:
     if family == "triton":
-        return _trust.check(operator, device, afresh=True)
-    return _trust.judge(operator, "numba", device)
+        return trust.check(operator, device, afresh=True)
+    return trust.judge(operator, "numba", device)
 
 
 def _version(package: str) -> str | None:

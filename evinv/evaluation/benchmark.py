@@ -26,7 +26,7 @@ from evinv.evaluation.protocols import Protocol, get_protocol
 from evinv.evaluation.registration import affine_displacement, find_affine
 from evinv.evaluation.results import FrameScore, Results, Sample
 from evinv.evaluation.withholding import between_given, withheld
-from evinv.rectify import rectify
+from evinv.imaging.rectify import rectify
 from evinv.settings import Settings
 
 __all__ = ["run_benchmark"]

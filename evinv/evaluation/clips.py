@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from evinv.camera import Camera
-from evinv.colour import LUMA
 from evinv.errors import InputError
+from evinv.imaging.colour import LUMA
 from evinv.io import Recording
 from evinv.io.calibration import read_calibration
 from evinv.io.pictures import IMAGE_SUFFIXES as IMAGE_SUFFIXES

@@ -24,9 +24,10 @@ from evinv.evaluation.voxels import voxel_grid
 from evinv.evaluation.withholding import check_has_frames
 from evinv.events import Events
 from evinv.io import Recording
-from evinv.pipelines import Reconstructor, RecordingReconstructor
+from evinv.pipelines import Reconstructor
 from evinv.priors import Prior
 from evinv.settings import Settings
+from evinv.video import RecordingReconstructor
 
 __all__ = ["ImageFolder", "Inverse", "Method", "Network", "Output"]
 

@@ -15,7 +15,7 @@ from torch.nn.functional import grid_sample
 from evinv._tensors import at_least_float32, check_shape, pixel_grid
 from evinv.checkpoints import assign_weights, read_weights, rename_weights
 from evinv.errors import InputError
-from evinv.iwe import blur
+from evinv.imaging.grid import blur
 
 __all__ = ["LPIPS", "detail", "mse", "psnr", "ssim", "temporal_consistency"]
 

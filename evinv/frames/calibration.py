@@ -19,8 +19,8 @@ from torch.nn.functional import avg_pool2d
 from evinv.errors import InputError
 from evinv.events import Events
 from evinv.frames.inputs import CameraFrame, Response, clipping, luma
-from evinv.iwe import blur
-from evinv.noise import hot_pixel_mask
+from evinv.imaging.grid import blur
+from evinv.imaging.noise import hot_pixel_mask
 
 __all__ = ["calibrate"]
 

@@ -12,7 +12,7 @@ from torch.nn.functional import interpolate
 
 from evinv._containers import TensorContainer
 from evinv._tensors import check_shape, full_precision, squared_length, symmetric_product
-from evinv.iwe import blur, upsample
+from evinv.imaging.grid import blur, upsample
 from evinv.operators.gradient import centred_gradient
 from evinv.priors import Prior, Solution, TotalVariation
 from evinv.solvers import ADMM, ConjugateGradient, DataTerm, GradientData

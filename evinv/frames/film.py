@@ -7,18 +7,16 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import torch
 
+from evinv._tensors import upload
 from evinv.events import Events
 from evinv.frames.calibration import Agreement, compare, needed_span
 from evinv.frames.fusion import Carried
 from evinv.frames.inputs import CameraFrame, Response
 from evinv.frames.integral import MOST_INTERVALS, Keyframe, carry, develop
-from evinv.noise import hot_pixel_mask
-from evinv.video.frame import Frame
-from evinv.video.rows import upload
+from evinv.imaging.noise import hot_pixel_mask
 
 # After so many events per pixel a frame says nothing any more. The bounds keep memory flat.
 _REACH, _LEAST_REACH, _MOST_REACH = 24, 1_000_000, 10_000_000
@@ -122,14 +120,6 @@ class Film(ABC):
         delay = self.response_at(time).delay
         ends = [time + delay, *(t for k in self.around(time) for t in self._exposure(k, delay))]
         return min(*ends, time), time if self.causal else max(ends)
-
-    def completed(self, frame: Frame) -> Frame:
-        """An image with the film's channels, and with its span taken in."""
-        start, end = self.span(frame.time)
-        span = (min(start, frame.span[0]), max(end, frame.span[1]))
-        shape = (max(self.channels, len(frame.image)), -1, -1)
-        image, log_brightness = frame.image.expand(shape), frame.log_brightness.expand(shape)
-        return replace(frame, image=image, log_brightness=log_brightness, span=span)
 
     def carried(self, time: float, device: torch.device, follow: bool = True) -> Carried | None:
         """The frames around a time, as a batch of one. It is None if there are none."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from evinv._tensors import full_precision
 from evinv.frames.evidence import FrameEvidence
 from evinv.frames.matching import match, warp
-from evinv.iwe import blur
+from evinv.imaging.grid import blur
 
 # Variances, in squared thresholds. A sum is off by what its pixel has not yet fired for, and by a
 # share of each event. Even a perfect match by flow is off by a little.

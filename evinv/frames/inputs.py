@@ -10,8 +10,8 @@ from torch import Tensor
 
 from evinv._containers import TensorContainer
 from evinv._tensors import has_values
-from evinv.colour import LUMA
 from evinv.errors import InputError
+from evinv.imaging.colour import LUMA
 
 __all__ = ["CameraFrame", "Response"]
 

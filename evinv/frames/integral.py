@@ -15,7 +15,7 @@ from evinv.frames.evidence import FrameEvidence
 from evinv.frames.fusion import Carried
 from evinv.frames.inputs import CameraFrame, Response, clipping, luma
 from evinv.frames.sharpening import log_mean, sharpen
-from evinv.iwe import blur, splat
+from evinv.imaging.grid import blur, splat
 
 __all__ = ["frame_evidence"]
 

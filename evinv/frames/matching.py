@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from evinv._ops.pointwise import matrices, planes, pointwise, shares
+from evinv._ops.resampling import resample
+from evinv._ops.scaling import enlarge, shrink
 from evinv._tensors import kept_grid, pad_zeros, squared_length
-from evinv.iwe import blur
+from evinv.imaging.equations import mean_gradient, outer
+from evinv.imaging.grid import blur
 from evinv.operators.gradient import centred_gradient
-from evinv.ops._pointwise import matrices, planes, pointwise, shares
-from evinv.ops.resampling import resample
-from evinv.ops.scaling import enlarge, shrink
-from evinv.video.belief import mean_gradient, outer
 
 _COARSEST = 12  # Pixels along the shorter side.
 _ITERATIONS, _LAST_ITERATIONS = 4, 2  # The last level only refines what the others found.

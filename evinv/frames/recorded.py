@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evinv.colour import bayer_weights
 from evinv.errors import EvinvWarning, InputError
 from evinv.events import Events
 from evinv.frames.calibration import History, search_range
 from evinv.frames.film import Film, calibration_pairs
 from evinv.frames.inputs import CameraFrame, Response
+from evinv.imaging.colour import bayer_weights
+from evinv.imaging.grid import blur
 from evinv.io import Recording
-from evinv.iwe import blur
 from evinv.settings import Settings
 
 # The recording is calibrated in so many places, each on the busiest of a few pairs of frames.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from evinv.frames.matching import match, warp
-from evinv.iwe import blur
+from evinv.imaging.grid import blur
 
 _AGREEMENT = 0.05  # Log brightness by which an instant may differ from the middle and still count.
 _NOISE_BLUR, _REGION_BLUR = 1.0, 2.0  # Pixels.

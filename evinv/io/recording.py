@@ -20,6 +20,7 @@ from evinv.io.detect import open_source
 from evinv.io.repair import within
 from evinv.io.source import Block, Frames, Imu, ReadOptions, blame
 from evinv.io.timeline import Scanned, Timeline, open_indexed
+from evinv.io.times import in_seconds
 
 if TYPE_CHECKING:
     from evinv.events import Events
@@ -237,7 +238,6 @@ class Recording:
     def _frames(self) -> Frames | None:
         if self._options.frame_folder is not None:
             from evinv.io.frame_folder import read_frame_folder
-            from evinv.io.times import in_seconds
 
             stored = read_frame_folder(Path(self._options.frame_folder))
             times = np.array(in_seconds(stored.times.tolist(), self))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -14,10 +14,20 @@ from evinv.io.plain_text import Location
 from evinv.io.side_tables import SideTable, is_number, read_side_table, side_numbers
 from evinv.io.source import TICKS_PER_SECOND
 
-if TYPE_CHECKING:
-    from evinv.io.recording import Recording
-
 _SAMPLE_ROWS = 200
+
+
+class _Clock(Protocol):
+    """What a ``Recording`` tells of its times."""
+
+    @property
+    def path(self) -> object: ...
+    @property
+    def t_first(self) -> float: ...
+    @property
+    def t_last(self) -> float: ...
+    @property
+    def time_unit(self) -> str: ...
 
 
 def read_times(file: Location) -> tuple[float, ...]:
@@ -67,7 +77,7 @@ def counts_rows(values: np.ndarray, step: int | None = None) -> bool:
     return not (values % 1).any() and bool((steps > 0 if step is None else steps == step).all())
 
 
-def in_seconds(times: Sequence[float], recording: Recording) -> list[float]:
+def in_seconds(times: Sequence[float], recording: _Clock) -> list[float]:
     """Times that miss a recording as seconds are tried in its own unit, then in us and ns."""
     given = np.array(times, np.float64)
     first, last = recording.t_first, recording.t_last

@@ -13,10 +13,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from evinv._ops.newton import median, smooth_fit
 from evinv.motion.forecast import finest_cell, regions
 from evinv.motion.packet import Packet
 from evinv.motion.tiles import TileGrid, blurred_share, gradient_energy, measure
-from evinv.ops.newton import median, smooth_fit
 
 _REACH = 0.7  # How far the outer references lie towards the window's ends.
 _STEPS_PER_LEVEL = 2

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+from evinv._ops.newton import best_fit
 from evinv._tensors import check_choice
 from evinv.events import Events
 from evinv.motion._batch import as_batch, without_gradients
@@ -16,7 +17,6 @@ from evinv.motion.packet import Packet, make_packet
 from evinv.motion.parametric import fit_global
 from evinv.motion.result import MODELS, Motion, Paths
 from evinv.motion.tiles import TileGrid
-from evinv.ops.newton import best_fit
 
 CHOICES = ("auto", "global", *MODELS)
 _DENSE_AREA = 0.1  # The share of the view from which the model is called dense.

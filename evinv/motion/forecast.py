@@ -12,10 +12,10 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from evinv._ops.contrast import FORECAST_CELLS, first_half, forecast_sums, half_products, node_shape
 from evinv._tensors import alike
 from evinv.motion.packet import Packet
 from evinv.motion.tiles import TileGrid
-from evinv.ops.contrast import FORECAST_CELLS, first_half, forecast_sums, half_products, node_shape
 
 __all__ = ["cell_products", "finest_cell", "first_half", "fitting_half", "forecast", "regions"]
 

@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from evinv._ops.pointwise import each, planes, pointwise, shares
 from evinv._tensors import kept_grid, squared_length
-from evinv.iwe import blur
+from evinv.imaging.grid import blur
 from evinv.motion.forecast import forecast, regions
 from evinv.motion.packet import Packet
 from evinv.motion.tiles import TileGrid
-from evinv.ops._pointwise import each, planes, pointwise, shares
 
 # What crosses this share of the sensor in one window is more likely a readout's sweep of noise.
 _MOST_TRAVEL = 0.3

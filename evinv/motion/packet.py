@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from evinv._ops.crowding import crowding
 from evinv._tensors import has_values
 from evinv.events import Events
 from evinv.motion._batch import repeat
-from evinv.ops.crowding import crowding
 
 # A few stragglers, this many deviations from the mean time, do not lengthen the window.
 _LONGEST_HALF_WINDOW = 2.0
@@ -52,7 +52,7 @@ class Packet:
 
     @property
     def columns(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """The leading arguments of the operators in :mod:`evinv.ops.contrast`."""
+        """The leading arguments of the operators in :mod:`evinv._ops.contrast`."""
         return self.x, self.y, self.weight, self.phase, self.landmarks
 
     def steady(self) -> Packet:

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from evinv._ops.newton import best_fit, pull, stiffen, trace
 from evinv._tensors import constant
-from evinv.iwe import splat
+from evinv.imaging.grid import splat
 from evinv.motion._batch import repeat, select
 from evinv.motion.forecast import finest_cell, forecast
 from evinv.motion.models import GLOBAL_MODELS
 from evinv.motion.packet import Packet
 from evinv.motion.tiles import TileGrid, measure
-from evinv.ops.newton import best_fit, pull, stiffen, trace
 
 # A parameter must gain this many times what it would gain by fitting noise.
 _PRICE_OF_A_PARAMETER = 6.0
@@ -30,7 +30,7 @@ class Fit:
     """Path coefficients at the nodes, and the contrast's quadratic model near them."""
 
     nodes: Tensor  # (B, order, 2, rows, columns)
-    evidence: Tensor  # As in evinv.ops.newton.
+    evidence: Tensor  # As in evinv._ops.newton.
 
     def where(self, keep: Tensor, other: Fit) -> Fit:
         """This fit for the packets in ``keep`` ``(B,)``, and ``other`` for the rest."""

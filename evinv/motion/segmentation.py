@@ -16,7 +16,7 @@ from evinv._containers import TensorContainer
 from evinv._tensors import check_choice, check_shape, has_values
 from evinv.errors import InputError
 from evinv.events import Events
-from evinv.iwe import blur, sample, splat
+from evinv.imaging.grid import blur, sample, splat
 from evinv.motion._batch import as_batch, repeat, without_gradients
 from evinv.motion.forecast import finest_cell
 from evinv.motion.judgement import assess_motion

@@ -17,12 +17,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from evinv._ops import contrast
+from evinv._ops.newton import weigh
+from evinv._ops.scaling import enlarge
 from evinv._tensors import pixel_grid
-from evinv.iwe import blur
+from evinv.imaging.grid import blur
 from evinv.motion.packet import Packet
-from evinv.ops import contrast
-from evinv.ops.newton import weigh
-from evinv.ops.scaling import enlarge
 
 
 @dataclass(frozen=True)
@@ -69,12 +69,12 @@ class TileGrid:
 
 
 def tile_sums(packet: Packet, grid: TileGrid, nodes: Tensor, cell: int, reach: float = 0) -> Tensor:
-    """``(B, 6 + 2 order, rows, columns)``, as :func:`evinv.ops.contrast.tile_sums` lists them."""
+    """``(B, 6 + 2 order, rows, columns)``, as :func:`evinv._ops.contrast.tile_sums` lists them."""
     return contrast.tile_sums(*packet.columns, nodes, *grid.size, grid.spacing, cell, float(reach))
 
 
 def measure(packet: Packet, grid: TileGrid, nodes: Tensor, cell: int, reach: float = 0) -> Tensor:
-    """The evidence of :mod:`evinv.ops.newton`, from images of ``cell`` x ``cell`` pixels."""
+    """The evidence of :mod:`evinv._ops.newton`, from images of ``cell`` x ``cell`` pixels."""
     return weigh(tile_sums(packet, grid, nodes, cell, reach), nodes, cell)
 
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from evinv._ops import differences
 from evinv._tensors import check_shape, pad_zeros
 from evinv.operators.base import LinearOperator
-from evinv.ops import differences
 
 __all__ = ["CentredGradient", "Gradient"]
 

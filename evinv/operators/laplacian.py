@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from evinv._ops.spectral import mode_pairs, scale_modes
 from evinv._tensors import check_choice, check_shape
 from evinv.operators.base import LinearOperator
-from evinv.ops.spectral import mode_pairs, scale_modes
 
 __all__ = ["Laplacian"]
 

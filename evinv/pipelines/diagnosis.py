@@ -13,7 +13,7 @@ from evinv._tensors import has_values
 from evinv.errors import EvinvWarning, InputError
 from evinv.events import Events
 from evinv.frames import CameraFrame
-from evinv.iwe import polarity_counts
+from evinv.imaging.thresholds import polarity_counts
 
 
 def warn(message: str) -> None:

@@ -20,12 +20,13 @@ from evinv._tensors import (
     magnitude,
     one_thread,
 )
-from evinv.colour import bayer_weights, split_colours, white_balance
-from evinv.display import tone_levels, tone_map
 from evinv.errors import InputError
 from evinv.events import Events
 from evinv.frames import CameraFrame, FrameEvidence, Response
-from evinv.iwe import balanced_thresholds, blur, polarity_counts, upsample
+from evinv.imaging.colour import bayer_weights, split_colours, white_balance
+from evinv.imaging.display import tone_levels, tone_map
+from evinv.imaging.grid import blur, upsample
+from evinv.imaging.thresholds import balanced_thresholds, polarity_counts
 from evinv.motion import Motion, MotionEstimator
 from evinv.pipelines.diagnosis import check_positive, diagnose
 from evinv.pipelines.formulation import Formulation, find_preset
@@ -188,7 +189,10 @@ class Reconstructor(nn.Module):
                 diagnose(window.events, window.flow, window.t_ref, counts)
         framed = None
         if evidence is not None:
-            framed = evidence.scaled(self.scale), trusted_slopes(measurement, window)
+            framed = (
+                evidence.scaled(self.scale),
+                trusted_slopes(measurement, window.trust_map(self.scale)),
+            )
         return self._solve(
             measurement, window.flow, window.confidence, history, window.trust, framed
         )
@@ -232,7 +236,7 @@ class Reconstructor(nn.Module):
         measurement, evidence = self.measure(window), self._evidence(window, frames, response)
         with full_precision(measurement.iwe):
             if evidence is not None:
-                slopes = trusted_slopes(measurement, window)
+                slopes = trusted_slopes(measurement, window.trust_map(self.scale))
                 return evidence.scaled(self.scale).data_term(slopes, self.scale)
             return measurement.data_term(self.formulation, self.layout)
 
@@ -347,7 +351,7 @@ class Reconstructor(nn.Module):
     ) -> FrameEvidence | None:
         if frames is not None:
             self.check_takes_frames()
-        return window_evidence(window, frames, response, self.validate)
+        return window_evidence(window.events, window.t_ref, frames, response, self.validate)
 
     def _solve(
         self,

@@ -5,8 +5,8 @@ from __future__ import annotations
 from torch import Tensor, nn
 
 from evinv._tensors import check_finite, check_shape, full_precision
-from evinv.display import tone_levels, tone_map
 from evinv.events import Events
+from evinv.imaging.display import tone_levels, tone_map
 from evinv.operators import Laplacian
 from evinv.pipelines.diagnosis import check_positive
 from evinv.pipelines.formulation import Formulation

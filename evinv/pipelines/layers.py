@@ -11,7 +11,8 @@ from evinv._containers import TensorContainer
 from evinv._tensors import full_precision
 from evinv.errors import InputError
 from evinv.events import Events
-from evinv.iwe import blur, splat, upsample, warp_events
+from evinv.imaging.grid import blur, splat, upsample
+from evinv.imaging.warp import warp_events
 from evinv.motion import MotionSegmenter, Segmentation
 from evinv.pipelines.diagnosis import diagnose
 from evinv.pipelines.image import Reconstructor, Window

@@ -8,19 +8,12 @@ from torch import Tensor
 
 from evinv._tensors import pixel_grid, squared_length
 from evinv.events import Events
-from evinv.iwe import (
-    STILL,
-    blur,
-    image_of_warped_events,
-    normalize_iwe,
-    splat,
-    time_in_view,
-    to_fine_grid,
-    upsample,
-)
+from evinv.imaging.equations import slope_equations, travel_certainty
+from evinv.imaging.grid import blur, splat, to_fine_grid, upsample
+from evinv.imaging.iwe import STILL, image_of_warped_events, normalize_iwe
+from evinv.imaging.warp import time_in_view
 from evinv.operators import DirectionalDerivative, LinearOperator
 from evinv.operators.directional import flow_direction
-from evinv.ops.equations import slope_equations, travel_certainty
 from evinv.pipelines.formulation import Formulation
 from evinv.solvers import DataTerm, GradientData, LeastSquares
 

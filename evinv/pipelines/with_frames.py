@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from evinv.errors import InputError
+from evinv.events import Events
 from evinv.frames import CameraFrame, FrameEvidence, Response, frame_evidence
+from evinv.imaging.equations import observe
 from evinv.pipelines.diagnosis import check_frames
 from evinv.pipelines.measurement import Measurement
-from evinv.video.belief import observe
-
-if TYPE_CHECKING:
-    from evinv.pipelines.image import Window
 
 
 def window_evidence(
-    window: Window, frames: Sequence[CameraFrame] | None, response: Response | None, validate: bool
+    events: Events,
+    t_ref: Tensor,
+    frames: Sequence[CameraFrame] | None,
+    response: Response | None,
+    validate: bool,
 ) -> FrameEvidence | None:
     """What the frames say at the window's time, or None without frames."""
     if frames is None:
@@ -26,13 +27,12 @@ def window_evidence(
             raise InputError("a response describes frames, and none are given")
         return None
     response = response or Response()
-    evidence = frame_evidence(window.events, frames, window.t_ref - response.offset, response)
+    evidence = frame_evidence(events, frames, t_ref - response.offset, response)
     if validate:
-        check_frames(frames, window.events)
+        check_frames(frames, events)
     return evidence
 
 
-def trusted_slopes(measurement: Measurement, window: Window) -> Tensor:
+def trusted_slopes(measurement: Measurement, trust: Tensor) -> Tensor:
     """The belief that the window gives, as far as its motion is trusted."""
-    trust = window.trust_map(measurement.scale)
     return observe(measurement.iwe, measurement.displacement, trust.square(), measurement.scale)

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from evinv._containers import TensorContainer
 from evinv._tensors import full_precision, hold, magnitude
-from evinv.display import SHARP
 from evinv.errors import InputError
+from evinv.imaging.display import SHARP
 from evinv.solvers import DataTerm, LinearSolve
 
 __all__ = ["Prior", "Solution"]

@@ -6,6 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate, pad
 
+from evinv._ops.pointwise import each, matrices, planes, pointwise, shares
+from evinv._ops.scaling import shrink
+from evinv._ops.spectral import precondition
 from evinv._tensors import (
     at_least_float32,
     each_sample,
@@ -14,9 +17,6 @@ from evinv._tensors import (
     symmetric_product,
 )
 from evinv.operators.gradient import centred_gradient, gradient, gradient_adjoint
-from evinv.ops._pointwise import each, matrices, planes, pointwise, shares
-from evinv.ops.scaling import shrink
-from evinv.ops.spectral import precondition
 from evinv.priors.unet import UNet
 from evinv.solvers import DataTerm
 

@@ -10,7 +10,8 @@ from torch.nn.functional import adaptive_avg_pool1d, interpolate
 
 from evinv._tensors import constant, full_precision
 from evinv.events import Events
-from evinv.iwe import balanced_thresholds, blur, brightness_steps, polarity_counts, splat
+from evinv.imaging.grid import blur, splat
+from evinv.imaging.thresholds import balanced_thresholds, brightness_steps, polarity_counts
 from evinv.operators.gradient import centred_gradient, gradient_adjoint
 from evinv.priors.unet import SHIPPED, UNet, load_weights
 

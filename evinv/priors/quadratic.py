@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from evinv._tensors import dot, per_sample
-from evinv.display import SMOOTH
+from evinv.imaging.display import SMOOTH
 from evinv.operators.gradient import gradient
 from evinv.priors.base import Callback, Prior, Solution
 from evinv.solvers import ConjugateGradient, DataTerm, LaplacianData

@@ -88,7 +88,7 @@ def run_batch(
     if request.outputs.mp4:
         video_library()
     with join_group() as group:
-        execution = Execution(device, batch_size, threads, overwrite, group.size)
+        execution = Execution(device, batch_size, threads, overwrite)
         worker = Worker(request, execution, progress)
         run = _Run(worker, progress, is_single)
         if len(jobs) < group.size:
@@ -189,7 +189,7 @@ class _Run:
             self._progress.advanced()
 
     def _close(self, task: Task) -> None:
-        from evinv.pipelines.recording import warn_if_doubtful
+        from evinv.video.recording import warn_if_doubtful
 
         task.is_over = True
         self._under_way.discard(task)

@@ -24,7 +24,7 @@ from evinv.io.times import in_seconds
 from evinv.settings import Settings
 
 if TYPE_CHECKING:
-    from evinv.pipelines import RecordingReconstructor
+    from evinv.video import RecordingReconstructor
 
 _SAMPLES = 64
 _SAMPLE_BYTES = 1 << 20

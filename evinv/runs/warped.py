@@ -41,7 +41,7 @@ def run_iwe(path: Path, output: Path, request: Request, device: str, overwrite: 
     import torch
 
     from evinv.io.flow import read_flow
-    from evinv.pipelines import RecordingReconstructor
+    from evinv.video import RecordingReconstructor
 
     target = choose_device(device)
     model = RecordingReconstructor(request.settings).reconstructor.to(target)

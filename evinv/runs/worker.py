@@ -26,9 +26,6 @@ if TYPE_CHECKING:
 
     from evinv.video import Frame, Segment
 
-# Plain torch is done with this many events before the fused kernels would have loaded. The choice
-# rests on the recording alone, so that its files are the same alone and in a batch.
-_SHORT_RECORDING = 50_000
 # Independent windows are solved so many at once, and shared out in parts of at least as many.
 _PART_FRAMES = 8
 
@@ -40,7 +37,6 @@ class Execution(NamedTuple):
     batch_size: int | None
     threads: int | None
     overwrite: bool
-    processes: int = 1
 
 
 class Opened(NamedTuple):
@@ -73,7 +69,7 @@ class Worker:
         if self._is_loaded:
             return
         from evinv.io.flow import FlowFiles
-        from evinv.pipelines import RecordingReconstructor
+        from evinv.video import RecordingReconstructor
 
         flow = self._request.flow
         self._flow = None if flow is None else FlowFiles(flow.path, flow.kind, flow.timestamps)
@@ -205,17 +201,6 @@ class Worker:
         except InputError as error:
             return Made(task, position, error)
 
-    @contextlib.contextmanager
-    def _tuned(self, recording: Recording) -> Iterator[None]:
-        from evinv import kernels
-        from evinv.ops import _first_run
-
+    def _tuned(self, recording: Recording) -> contextlib.AbstractContextManager[None]:
         pixels = math.prod(recording.size) * self._request.settings.scale**2
-        is_short = len(recording) <= _SHORT_RECORDING and self._device.type == "cpu"
-        plain = kernels.disabled() if is_short else contextlib.nullcontext()
-        with cpu_threads(self._execution.threads, pixels), plain:
-            if self._execution.processes > 1:  # Their files must equal those of one process.
-                _first_run.end()
-            elif self._device.type == "cpu":
-                _first_run.begin_long_work()
-            yield
+        return cpu_threads(self._execution.threads, pixels)

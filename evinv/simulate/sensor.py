@@ -8,8 +8,8 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from evinv.colour import LUMA
 from evinv.errors import InputError
+from evinv.imaging.colour import LUMA
 from evinv.settings import BAYER_PATTERNS
 
 # How much slower than at full brightness the photoreceptor can get in the dark.

@@ -9,6 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from evinv._ops.admm import admm_retrace, admm_solve, admm_trace, momentum_at
+from evinv._ops.registry import pull_back
+from evinv._ops.splitting import admm_step
 from evinv._tensors import (
     check_shape,
     each_sample,
@@ -19,9 +22,6 @@ from evinv._tensors import (
     wants_gradient,
 )
 from evinv.errors import InputError
-from evinv.ops._operator import pull_back
-from evinv.ops.admm import admm_retrace, admm_solve, admm_trace, momentum_at
-from evinv.ops.splitting import admm_step
 from evinv.solvers.data import DataTerm
 from evinv.solvers.implicit import LinearMap
 from evinv.solvers.preconditioner import SpectralPreconditioner

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from evinv._containers import TensorContainer
+from evinv._ops import cg
 from evinv._tensors import (
     at_least_float32,
     check_shape,
@@ -22,7 +23,6 @@ from evinv._tensors import (
     one_thread,
 )
 from evinv.errors import InputError
-from evinv.ops import cg
 from evinv.solvers.implicit import LinearMap, differentiable
 from evinv.solvers.preconditioner import SpectralPreconditioner
 from evinv.solvers.stencil import Stencil

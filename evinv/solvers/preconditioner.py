@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+from evinv._ops.spectral import precondition
 from evinv._tensors import at_least_float32, check_shape, each_sample
-from evinv.ops.spectral import precondition
 
 __all__ = ["SpectralPreconditioner"]
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from evinv._ops.stencil import stencil
 from evinv._tensors import check_shape
-from evinv.ops.stencil import stencil
 
 
 @dataclass(frozen=True)
 class Stencil:
-    """:func:`evinv.ops.stencil.stencil` as a linear map whose tensors a solver can see."""
+    """:func:`evinv._ops.stencil.stencil` as a linear map whose tensors a solver can see."""
 
     information: Tensor
     pull: Tensor | None

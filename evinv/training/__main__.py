@@ -15,7 +15,7 @@ import torch
 
 from evinv.errors import EvinvError
 from evinv.runs.group import choose_device, join_group
-from evinv.training.recipes import Recipe, train_laplacian, train_prior, train_tone
+from evinv.training._recipes.recipes import Recipe, train_laplacian, train_prior, train_tone
 
 # These made the shipped weights, the prior in two processes.
 RECIPES = {

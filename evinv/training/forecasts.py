@@ -9,13 +9,13 @@ from random import Random
 import torch
 from torch import Tensor
 
+from evinv.imaging.noise import NoiseFilter
 from evinv.io import Recording
 from evinv.motion import MotionEstimator
-from evinv.noise import NoiseFilter
 from evinv.pipelines.adapted import Adaptation, AdaptedReconstructor
-from evinv.pipelines.video import VideoReconstructor
 from evinv.solvers import DataTerm
-from evinv.training.problems import Recorder, as_term, pack
+from evinv.training._recipes.problems import Recorder, as_term, pack
+from evinv.video.reconstructor import VideoReconstructor
 from evinv.video.windows import WindowRule
 
 WINDOWS = 12  # In a stretch.

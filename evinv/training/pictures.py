@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample, interpolate
 
 from evinv.errors import EvinvError, InputError
-from evinv.iwe import blur
+from evinv.imaging.grid import blur
 from evinv.simulate import dead_leaves, shapes, text
 from evinv.simulate.images import fractal_noise
 

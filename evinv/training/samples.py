@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from evinv.iwe import blur
+from evinv.imaging.grid import blur
 from evinv.operators.gradient import centred_gradient
 from evinv.priors.learned_laplacian import event_planes
 from evinv.simulate import Layer, Scene, Sensor, Simulation, Trajectory, simulate

@@ -11,7 +11,8 @@ from torch.nn.functional import avg_pool2d, pad
 from evinv._tensors import check_choice, check_shape, dot, full_precision
 from evinv.errors import InputError
 from evinv.events import Events
-from evinv.iwe import balanced_thresholds, blur, polarity_counts, sample
+from evinv.imaging.grid import blur, sample
+from evinv.imaging.thresholds import balanced_thresholds, polarity_counts
 from evinv.motion.forecast import cell_products, finest_cell
 from evinv.motion.packet import Packet, make_packet
 from evinv.motion.tiles import TileGrid

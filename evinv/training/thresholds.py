@@ -13,9 +13,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from evinv.events import Events
+from evinv.imaging.grid import blur
+from evinv.imaging.noise import support_mask
 from evinv.io import Recording
-from evinv.iwe import blur
-from evinv.noise import support_mask
 
 _RUNS, _RUN_PIECES = 8, 250
 _REACH = 3  # Pixels on either side that are neighbours.

@@ -16,8 +16,8 @@ from evinv.io import Recording
 from evinv.pipelines.adapted import Adaptation
 from evinv.priors import LearnedPrior
 from evinv.runs.group import Group
+from evinv.training._recipes.loop import average_gradients, step_generator
 from evinv.training.forecasts import draw_samples, mirror, plan_stretches, unpack
-from evinv.training.loop import average_gradients, step_generator
 from evinv.training.loss import fine_detail
 from evinv.training.self_supervision import image_misfit
 from evinv.training.thresholds import estimate_thresholds

@@ -7,13 +7,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from evinv._ops.pointwise import each, matrices, planes, pointwise, shares
+from evinv._ops.resampling import resample
+from evinv._ops.scaling import enlarge, shrink
 from evinv._tensors import constant, is_all, pixel_grid
-from evinv.iwe import blur
+from evinv.imaging.equations import mean_gradient, outer
+from evinv.imaging.grid import blur
 from evinv.operators.gradient import centred_gradient
-from evinv.ops._pointwise import each, matrices, planes, pointwise, shares
-from evinv.ops.resampling import resample
-from evinv.ops.scaling import enlarge, shrink
-from evinv.video.belief import mean_gradient, outer
 
 # Damping of the shift and of the four affine terms, relative to the image's gradient energy.
 _SHIFT_DAMPING, _AFFINE_DAMPING = 0.02, 0.05

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import torch
 
-from evinv.ops import _first_run
 from evinv.video.frame import Frame
 from evinv.video.rows import Placement
 from evinv.video.segments import Segment, count_polarities
@@ -142,7 +141,6 @@ def run_segments(
         to_host: Give frames on the CPU.
         around: Makes a context for each step, from the first segment of its batch.
     """
-    _first_run.await_kernels()
     device, source = torch.device(device), map(_Stream, segments)
     batch: list[_Stream] = []
     waiting: list[_Stream] = []

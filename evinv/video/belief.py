@@ -10,16 +10,17 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from evinv._tensors import is_all, safe_norm, squared_length, symmetric_product
+from evinv._ops.pointwise import each, matrices, planes, pointwise, shares
+from evinv._ops.resampling import resample
+from evinv._tensors import is_all, squared_length, symmetric_product
+from evinv.imaging.equations import mean_gradient
 from evinv.operators.gradient import centred_gradient
-from evinv.ops._pointwise import each, matrices, planes, pointwise, shares
-from evinv.ops.resampling import resample
 from evinv.solvers import GradientData
 
-# The travel, in sensor pixels, below which a window or a whole belief counts for little.
-_SLOW_WINDOW, _FAINT_BELIEF = 0.5, 0.3
-# The travel that one window can claim, that makes a slope half certain, and that counts as seen.
-_LONGEST_WINDOW, _HALF_CERTAIN, _SEEN = 12.0, 1.0, 0.25
+# The travel, in sensor pixels, below which a whole belief counts for little.
+_FAINT_BELIEF = 0.3
+# The travel that makes a slope half certain, and that counts as seen.
+_HALF_CERTAIN, _SEEN = 1.0, 0.25
 _SEEN_SHARE = 0.2  # Of the typical travel. The fading wake of an object has less.
 # The information of event sums where nothing was followed, and everywhere if the camera rests.
 _FILL, _RESTING_FILL = 0.3, 1.5
@@ -27,21 +28,6 @@ _FILL, _RESTING_FILL = 0.3, 1.5
 _MOVING, _RESTING = 0.3, 0.6
 _STRAY = 0.3  # From this share of the information along the motion, that across it counts in full.
 _UNSEEN_PULL = 0.003
-
-
-def outer(first: Tensor, second: Tensor) -> Tensor:
-    """The xx, xy and yy entries of the outer product of two parallel vector fields."""
-    return torch.cat([first[:, :1] * second, first[:, 1:] * second[:, 1:]], 1)
-
-
-@pointwise(planes(), planes(2), shares(), 2.0)
-def observe(iwe: Tensor, displacement: Tensor, weight: Tensor, scale: float) -> Tensor:
-    """The belief that one window gives: ``iwe = -displacement . m``."""
-    length = safe_norm(displacement, 1e-6)
-    heading = displacement * (weight / scale / (length + _SLOW_WINDOW * scale))
-    # A window that claims to have swept far must not outvote all others.
-    heading = heading * (_LONGEST_WINDOW * scale / length).clamp(max=1)
-    return torch.cat([outer(displacement, heading), heading * -iwe], 1)
 
 
 def forget(belief: Tensor, variance: Tensor | float) -> Tensor:
@@ -55,13 +41,6 @@ def forget(belief: Tensor, variance: Tensor | float) -> Tensor:
     first, mixed, second = first * inverse, mixed * inverse, second * inverse
     rows = [(second, xx, xy), (second, xy, yy), (first, yy, xy), (second, x, y), (first, y, x)]
     return torch.cat([k * own - mixed * other for k, own, other in rows], 1)
-
-
-def mean_gradient(belief: Tensor, ridge: Tensor | float) -> Tensor:
-    """``(A + ridge)^-1 evidence``, ``(B, 2, H, W)``: zero along directions that were never seen."""
-    xx, xy, yy, x, y = belief.split(1, 1)
-    xx, yy = xx + ridge, yy + ridge
-    return torch.cat([yy * x - xy * y, xx * y - xy * x], 1) / (xx * yy - xy * xy)
 
 
 def unknown(information: Tensor, direction: Tensor, ridge: float) -> Tensor:

@@ -17,11 +17,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
-from evinv.ops import _first_run
+from evinv._tensors import upload
 from evinv.video.explain import Explainer
 from evinv.video.frame import Frame
 from evinv.video.render import Due, blank_belief, render
-from evinv.video.rows import Placement, join, split, upload
+from evinv.video.rows import Placement, join, split
 from evinv.video.state import Settled, Tracked, VideoState
 from evinv.video.stream import Cut
 from evinv.video.tracker import Sighting, Step, Tracker
@@ -63,14 +63,7 @@ class Engine(nn.Module):
         self, states: Sequence[VideoState], where: Placement
     ) -> tuple[list[list[Frame]], list[VideoState]] | None:
         """Do a bounded piece of work for all streams. It is None if they all wait for events."""
-        if where.device.type == "cpu":
-            _first_run.begin_long_work()
-        with _first_run.leaving_a_core():
-            return self._work([state.without_spent() for state in states], where)
-
-    def _work(
-        self, states: list[VideoState], where: Placement
-    ) -> tuple[list[list[Frame]], list[VideoState]] | None:
+        states = [state.without_spent() for state in states]
         has_settled = False
         with where.tracking():
             while len(due := _due_frames(states, where.rows)) < where.rows and self._smooth(states):

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import nn
 
+from evinv._tensors import upload
 from evinv.events import Events
+from evinv.imaging.noise import NoiseFilter
 from evinv.motion import MotionEstimator
-from evinv.noise import NoiseFilter
-from evinv.video.rows import Placement, join, upload
+from evinv.video.rows import Placement, join
 from evinv.video.stream import Cut
 
 if TYPE_CHECKING:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from evinv._containers import TensorContainer
+from evinv.frames.film import Film
 
 __all__ = ["Frame"]
 
@@ -34,3 +35,14 @@ class Frame(TensorContainer):
     layers: Tensor | None = None
     masks: Tensor | None = None
     certainty: Tensor | None = None
+
+
+def completed(frame: Frame, film: Film | None) -> Frame:
+    """The frame with the film's channels, and with the film's span taken in."""
+    if film is None:
+        return frame
+    start, end = film.span(frame.time)
+    span = (min(start, frame.span[0]), max(end, frame.span[1]))
+    shape = (max(film.channels, len(frame.image)), -1, -1)
+    image, log_brightness = frame.image.expand(shape), frame.log_brightness.expand(shape)
+    return replace(frame, image=image, log_brightness=log_brightness, span=span)

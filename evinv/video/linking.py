@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from evinv._ops.pointwise import each, matrices, planes, pointwise, shares
+from evinv._ops.resampling import resample
 from evinv._tensors import is_all
-from evinv.ops._pointwise import each, matrices, planes, pointwise, shares
-from evinv.ops.resampling import resample
 from evinv.video import update
 from evinv.video.alignment import local_shift, register, support, surprise
 from evinv.video.occlusion import tear

@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from evinv._ops.pointwise import each, planes, pointwise
+from evinv._ops.resampling import resample
+from evinv._ops.scaling import enlarge, shrink
 from evinv._tensors import squared_length
-from evinv.iwe import blur
+from evinv.imaging.grid import blur
 from evinv.operators.gradient import centred_gradient
-from evinv.ops._pointwise import each, planes, pointwise
-from evinv.ops.resampling import resample
-from evinv.ops.scaling import enlarge, shrink
 
 _SMOOTH_STRAIN, _TEAR_BLUR = 0.2, 1.5  # What roll and zoom explain; sensor pixels.
 # Sensor pixels: the side of a tile, and the difference in travel that halves a path's weight.

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from evinv.display import tone_map
+from evinv._tensors import download, upload
+from evinv.imaging.display import tone_map
 from evinv.video import belief as beliefs
 from evinv.video.explain import own_time
-from evinv.video.frame import Frame
-from evinv.video.rows import Placement, download, join, split, upload
+from evinv.video.frame import Frame, completed
+from evinv.video.rows import Placement, join, split
 from evinv.video.state import Settled, VideoState
 from evinv.video.tone import anchored, follow
 from evinv.video.tracker import Tracker
@@ -86,7 +87,7 @@ def render(
         origin = states[item.stream].windows.origin if item.home.tracked else item.time
         span = (origin, item.home.horizon if item.home.tracked else item.time)
         frame = Frame(item.asked, image, log_brightness, trust, span, certainty=certainty)
-        frames[item.stream].append(frame if film is None else film.completed(frame))
+        frames[item.stream].append(completed(frame, film))
     return frames, [
         replace(state, times=state.times[len(made) :], asked=state.asked[len(made) :])
         for state, made in zip(states, frames, strict=True)

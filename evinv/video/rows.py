@@ -106,18 +106,3 @@ def split(batch: Rows, counts: Sequence[int]) -> list[Rows]:
     return [
         make(**dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)
     ]
-
-
-def upload(tensor: Tensor, device: torch.device) -> Tensor:
-    """A copy on the device, which the host does not wait for."""
-    pinned = tensor.pin_memory() if device.type == "cuda" and tensor.numel() else tensor
-    return pinned.to(device, non_blocking=True)
-
-
-def download(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Tensors of one dtype on the CPU, for the price of one wait."""
-    if tensors[0].is_cpu:
-        return list(tensors)
-    flat = torch.cat([tensor.flatten() for tensor in tensors]).cpu()
-    parts = flat.split([tensor.numel() for tensor in tensors])
-    return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]

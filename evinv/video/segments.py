@@ -15,10 +15,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from evinv.errors import EvinvWarning
+from evinv.imaging.thresholds import polarity_counts
 from evinv.io import Recording
 from evinv.io.infer import KNOWN_SENSORS
 from evinv.io.limits import check_frame_count
-from evinv.iwe import polarity_counts
 from evinv.video.engine import Engine
 from evinv.video.tone import TONE_MEMORY
 from evinv.video.windows import WindowRule, usual_count

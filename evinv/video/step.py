@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from evinv.iwe import upsample
+from evinv.imaging.grid import upsample
 from evinv.video import update
 
 if TYPE_CHECKING:

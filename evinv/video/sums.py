@@ -12,8 +12,8 @@ import math
 import torch
 from torch import Tensor
 
-from evinv.iwe import blur
-from evinv.ops._pointwise import each, planes, pointwise
+from evinv._ops.pointwise import each, planes, pointwise
+from evinv.imaging.grid import blur
 
 _MEMORY = 6.0  # Windows.
 _NOISE_BLUR = 1.5  # Sensor pixels over which an event sum is tested against noise.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from evinv._tensors import constant
-from evinv.display import tone_levels
+from evinv.imaging.display import tone_levels
 from evinv.priors import Prior
 from evinv.video.belief import at_rest
 

@@ -9,16 +9,18 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from evinv._ops.pointwise import planes, pointwise, shares
+from evinv._ops.resampling import resample
+from evinv._ops.scaling import shrink
 from evinv._tensors import full_precision, kept_grid
-from evinv.colour import split_colours
-from evinv.iwe import blur, brightness_steps, splat, upsample
-from evinv.ops._pointwise import planes, pointwise, shares
-from evinv.ops.resampling import resample
-from evinv.ops.scaling import shrink
+from evinv.imaging.colour import split_colours
+from evinv.imaging.equations import observe
+from evinv.imaging.grid import blur, splat, upsample
+from evinv.imaging.thresholds import brightness_steps
 from evinv.solvers import DataTerm
 from evinv.video import sums, update
 from evinv.video.alignment import credence
-from evinv.video.belief import data_term, observe
+from evinv.video.belief import data_term
 from evinv.video.linking import Claim, claim_of, link
 from evinv.video.occlusion import within_layer
 from evinv.video.step import Passage, Step, column, duration, share_at, travel_over

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from evinv._ops.pointwise import each, matrices, planes, pointwise, shares
+from evinv._ops.resampling import resample
 from evinv._tensors import constant, is_all
-from evinv.iwe import blur
+from evinv.imaging.grid import blur
 from evinv.operators.gradient import centred_gradient
-from evinv.ops._pointwise import each, matrices, planes, pointwise, shares
-from evinv.ops.resampling import resample
 from evinv.video import sums, update
 from evinv.video.alignment import shift_from_sums
 from evinv.video.belief import moved, roll

@@ -5,10 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from evinv._ops.pointwise import each, matrices, planes, pointwise, shares
 from evinv._tensors import safe_norm
-from evinv.ops._pointwise import each, matrices, planes, pointwise, shares
+from evinv.imaging.equations import mean_gradient
 from evinv.video import sums
-from evinv.video.belief import add_change, forget, mean_gradient, turned, unknown
+from evinv.video.belief import add_change, forget, turned, unknown
 
 # Below the first trust a region goes by event sums, and from the second by its flow alone.
 _DOUBTED, _TRUSTED = 0.2, 0.5

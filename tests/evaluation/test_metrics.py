@@ -18,7 +18,7 @@ from evinv.evaluation.intensity import equalise, stretch
 from evinv.evaluation.metrics import LPIPS, mse, psnr, ssim, temporal_consistency
 from evinv.evaluation.protocols import PROTOCOLS
 from evinv.evaluation.registration import affine_displacement, find_affine, register
-from evinv.iwe import blur
+from evinv.imaging.grid import blur
 
 PHOTO = torch.from_numpy(cv2.resize(data.camera(), (120, 90), interpolation=cv2.INTER_AREA) / 255)
 PHOTO = PHOTO.float()[None, None]

@@ -10,8 +10,8 @@ from recordings import SIZE, random_sample, text
 
 from evinv import Camera, EvinvWarning, InputError, open_recording
 from evinv.camera import FisheyeCamera, RationalCamera
+from evinv.imaging.rectify import rectify
 from evinv.io.calibration import read_calibration
-from evinv.rectify import rectify
 
 pytestmark = pytest.mark.filterwarnings("ignore::evinv.EvinvWarning")
 PINHOLE, D = (50.5, 51.5, 31.25, 24.75), [-0.3, 0.1, 0.001, -0.002]

@@ -9,7 +9,6 @@ import evinv
 from evinv import InputError, Settings
 from evinv.cli import main
 from evinv.operators.gradient import centred_gradient
-from evinv.pipelines import RecordingReconstructor
 from evinv.priors import LearnedPrior
 from evinv.priors.unet import SHIPPED
 from evinv.simulate import Sensor, example
@@ -18,6 +17,7 @@ from evinv.training import Adaptation, AdaptedReconstructor, tuning
 from evinv.training.forecasts import mirror, unpack
 from evinv.training.self_supervision import image_misfit
 from evinv.training.thresholds import estimate_thresholds
+from evinv.video import RecordingReconstructor
 
 SIZE, SENSOR = (32, 40), Sensor(mismatch=0.35, threshold_noise=0.2, noise_rate=1)
 

@@ -5,7 +5,7 @@ from motion_checks import scene
 from torch import nn
 
 from evinv import Events, InputError, Reconstructor
-from evinv.iwe import blur
+from evinv.imaging.grid import blur
 from evinv.training import EventLoss, SimulatedPackets, collate, event_loss
 
 

@@ -5,8 +5,8 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from evinv import Events, InputError, Reconstructor
-from evinv.display import tone_map
 from evinv.evaluation import ssim
+from evinv.imaging.display import tone_map
 from evinv.operators import Laplacian
 from evinv.operators.gradient import centred_gradient, gradient
 from evinv.pipelines import LaplacianReconstructor

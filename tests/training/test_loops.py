@@ -19,9 +19,9 @@ from evinv.priors.learned_laplacian import LaplacianNetwork
 from evinv.simulate import example
 from evinv.training import RecordingPackets, SimulatedPackets, collate, reconstruction_loss
 from evinv.training.__main__ import main
-from evinv.training.loop import Trainer
-from evinv.training.muon import orthogonalise
-from evinv.training.problems import augment, unpack
+from evinv.training._recipes.loop import Trainer
+from evinv.training._recipes.muon import orthogonalise
+from evinv.training._recipes.problems import augment, unpack
 
 SIZE = (16, 20)
 

@@ -6,8 +6,8 @@ from image_checks import correlation
 
 from evinv import Reconstructor, VideoReconstructor
 from evinv._tensors import pixel_grid
-from evinv.display import tone_map
 from evinv.evaluation import detail
+from evinv.imaging.display import tone_map
 from evinv.priors import TotalVariation
 from evinv.simulate import Layer, Scene, Sensor, Trajectory, dead_leaves, example, simulate
 from evinv.video.tone import anchored

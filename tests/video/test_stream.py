@@ -5,10 +5,11 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import evinv
 from evinv import Events, InputError, Reconstructor, Settings, VideoReconstructor
+from evinv.imaging.equations import mean_gradient, outer
 from evinv.motion import Motion
-from evinv.pipelines import Tracker
 from evinv.simulate import Layer, Scene, Sensor, Trajectory, dead_leaves, example, simulate
-from evinv.video.belief import forget, mean_gradient, outer
+from evinv.video import Tracker
+from evinv.video.belief import forget
 
 SIZE = (48, 64)
 TIMES = [0.1 * k for k in range(1, 10)]

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from evinv import Reconstructor
-from evinv.pipelines import Tracker
 from evinv.simulate import example
+from evinv.video import Tracker
 from evinv.video.belief import at_rest, unseen
 from evinv.video.occlusion import within_layer
 

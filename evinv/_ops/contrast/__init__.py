@@ -1,0 +1,1 @@
+from evinv._ops.contrast.reference import *

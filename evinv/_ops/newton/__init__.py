@@ -1,0 +1,1 @@
+from evinv._ops.newton.reference import *

@@ -1,0 +1,1 @@
+from evinv._ops.spectral.reference import *

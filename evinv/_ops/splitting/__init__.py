@@ -1,0 +1,1 @@
+from evinv._ops.splitting.reference import *

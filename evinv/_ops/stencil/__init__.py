@@ -1,0 +1,1 @@
+from evinv._ops.stencil.reference import *
