@@ -20,12 +20,11 @@ import evinv
 from evinv import Settings
 from evinv.evaluation import LPIPS, Clip, run_benchmark
 from evinv.evaluation.clips import IMAGE_SUFFIXES, read_image
-from evinv.priors import LearnedPrior
 from evinv.simulate import Layer, Scene, Sensor, Trajectory, simulate
-from evinv.training import Adaptation, adapt
+from evinv.training import adapt
 
 SIZE, GAMMA = (96, 128), 2.2
-# Both spreads, its noise and its hot pixels lie beyond the ranges in evinv/training/footage.py.
+# Both spreads, its noise and its hot pixels lie beyond the ranges in training/_recipes/footage.py.
 NOISY = Sensor(
     threshold_on=0.3,
     threshold_off=0.15,
@@ -75,17 +74,16 @@ def main() -> None:
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     lpips = arguments.alexnet and LPIPS(arguments.alexnet)
-    print("| scene | mode | shipped | thresholds only | adapted | CPU seconds to adapt |")
+    print("| scene | mode | plain | adapted | held-out misfit | CPU seconds to adapt |")
     print("|---" * 6 + "|")
     for name in arguments.scenes:
         with tempfile.TemporaryDirectory() as scratch:
             recording, clips = clips_of(name, arguments.data, Path(scratch))
             clock = time.process_time()
-            adapted = adapt(recording).adaptation
+            outcome = adapt(recording)
             seconds = time.process_time() - clock
-            files = [None, f"{scratch}/thresholds.pt", f"{scratch}/adapted.pt"]
-            Adaptation(adapted.thresholds, LearnedPrior()).save(f"{scratch}/thresholds.pt")
-            adapted.save(f"{scratch}/adapted.pt")
+            files = [None, f"{scratch}/adapted.pt"]
+            outcome.adaptation.save(files[1])
             for mode in ("video", "independent"):
                 settings = functools.partial(Settings, mode=mode)
                 methods = {str(k): settings(adapted=file) for k, file in enumerate(files)}
@@ -100,6 +98,7 @@ def main() -> None:
                     )
                     for row in results.overall().values()
                 ]
+                cells.append(f"{outcome.before:.4f} to {outcome.after:.4f}")
                 print(f"| {name} | {mode} | {' | '.join(cells)} | {seconds:.0f} |", flush=True)
 
 

@@ -1,4 +1,4 @@
-"""Fit the thresholds and the learned prior to a camera, from a recording of it in motion.
+"""Fit each pixel's contrast thresholds to a camera, from a recording of it in motion.
 
 It needs no frames. Pass the result to evinv reconstruct as --adapted FILE.
 """
@@ -17,13 +17,16 @@ from evinv.io import Recording
 from evinv.runs.files import atomic_file
 from evinv.runs.group import choose_device, join_group
 
+# In benchmarks/adaptation.py, a misfit that falls by a few percent brings no better images.
+_CLEAR_GAIN = 0.9
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("recording", type=Path, metavar="RECORDING", help="a file or its folder")
     add("-o", "--output", required=True, type=Path, metavar="FILE", help="a new file, as cam.pt")
-    add("--steps", type=int, metavar="N", help="gradient steps on the prior (default: 200)")
-    add("--seed", type=int, default=0, metavar="N", help="for the order of the samples")
+    add("--steps", type=int, default=0, metavar="N", help="obsolete: above 0, it only warns")
+    add("--seed", type=int, default=0, metavar="N", help="chooses the windows that are scored")
     add("--device", default="auto", metavar="D", help="cpu, cuda, cuda:1 (default: a GPU if any)")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     add_reading_arguments(parser)
@@ -33,7 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
     output = arguments.output
     _check_output(output)
 
-    from evinv.training.tuning import STEPS, adapt
+    from evinv.training.tuning import adapt
 
     bars = _Bars(arguments.quiet)
     with (
@@ -43,7 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
         try:
             outcome = adapt(
                 recording,
-                steps=STEPS if arguments.steps is None else arguments.steps,
+                steps=arguments.steps,
                 seed=arguments.seed,
                 device=choose_device(arguments.device),
                 group=group,
@@ -53,16 +56,15 @@ def run(arguments: argparse.Namespace) -> None:
             bars.close()
 
         def write() -> None:
-            _check_output(output)  # Minutes have passed.
+            _check_output(output)  # It may have appeared meanwhile.
             with atomic_file(output) as stream:
                 outcome.adaptation.save(stream)
 
         group.by_leader(write)
     if group.rank == 0 and not arguments.quiet:
-        if outcome.after < outcome.before:
-            say(f"misfit of held-out events: {outcome.before:.4f}, adapted {outcome.after:.4f}")
-        else:
-            say("tuning did not help on held-out events, so only the thresholds are adapted")
+        say(f"misfit of held-out events: {outcome.before:.4f}, adapted {outcome.after:.4f}")
+        if outcome.after > _CLEAR_GAIN * outcome.before:
+            say("that is no clear gain, so compare the images with and without this file")
         say(f"wrote {output}; use it with: evinv reconstruct --adapted {output}")
 
 

@@ -23,11 +23,12 @@ _WHAT = "adaptation"
 
 @dataclass(frozen=True)
 class Adaptation:
-    """A camera's thresholds, and the learned prior as tuned to it.
+    """A camera's thresholds, and the learned prior that goes with them.
 
     Attributes:
         thresholds: ``(2, H, W)``: each pixel's ON and OFF threshold over the sensor's mean one of
             that polarity.
+        prior: ``evinv adapt`` stores the shipped one. Files of evinv 0.6 may hold a tuned one.
     """
 
     thresholds: Tensor
@@ -69,7 +70,7 @@ class AdaptedReconstructor(Reconstructor):
     """A :class:`Reconstructor` for the camera of an :class:`Adaptation`.
 
     Args:
-        prior: ``cnn`` is the adapted prior. Any other gets the adapted thresholds only.
+        prior: ``cnn`` is the adaptation's own. The thresholds apply with any prior.
         weight, options: As for ``Reconstructor``.
     """
 

@@ -1,6 +1,7 @@
 """Train the networks that evinv ships. Run the same command again to resume.
 
-`tone` goes on in the folder of `prior`, with the same options, and prints the display's curves.
+`tone` prints the display's curves. Give it the folder of `prior`, and the same --scenes, --size,
+--photos and --seed.
 """
 
 from __future__ import annotations
@@ -10,10 +11,11 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 
-from evinv.errors import EvinvError
+from evinv.errors import EvinvError, InputError
 from evinv.runs.group import choose_device, join_group
 from evinv.training._recipes.recipes import Recipe, train_laplacian, train_prior, train_tone
 
@@ -23,6 +25,22 @@ RECIPES = {
     "laplacian": Recipe(steps=1500, scenes=300, size=(64, 80), batch_size=4),
 }
 _TRAINERS = {"prior": train_prior, "laplacian": train_laplacian}
+_UNUSED = {
+    "laplacian": ("single_steps", "lpips_backbone"),
+    "tone": ("steps", "single_steps", "batch_size", "lpips_backbone"),
+}
+
+
+def _recipe(network: str, options: dict[str, Any]) -> Recipe:
+    """The shipped recipe with the options that were given, each of which must act."""
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in _UNUSED.get(network, ()):
+        if name in given:
+            raise InputError(f"--{name.replace('_', '-')} does not apply to {network}")
+    recipe = replace(RECIPES.get(network, RECIPES["prior"]), **given)
+    if not 0 <= given.get("single_steps", 0) <= recipe.steps:
+        raise InputError(f"--single-steps must be from 0 to --steps, which is {recipe.steps}")
+    return recipe
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -49,8 +67,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     options["size"] = options["size"] and tuple(options["size"])
     torch.set_flush_denormal(True)  # Fading activations would otherwise slow the CPU severalfold.
     try:
-        given = {name: value for name, value in options.items() if value is not None}
-        recipe = replace(RECIPES.get(network, RECIPES["prior"]), **given)
+        recipe = _recipe(network, options)
+        if network == "tone" and device not in ("auto", "cpu"):
+            raise InputError(f"--device {device} does not apply to tone, which runs on the CPU")
         with join_group() as group:
             level = logging.WARNING if group.rank else logging.INFO
             logging.basicConfig(level=level, format="%(asctime)s %(message)s", datefmt="%X")

@@ -88,8 +88,14 @@ def event_loss(
             flow = flow / seconds.clamp(min=1e-9)
         loss = _unforetold(make_packet(events), flow, seconds)
         loss = loss + smoothness * _roughness(flow * seconds)
-    if image is None:
-        return loss
+    return loss if image is None else loss + prediction_misfit(events, flow, image, t_ref)
+
+
+def prediction_misfit(
+    events: Events, flow: Tensor, image: Tensor | Reconstructor, t_ref: Tensor | float | None = None
+) -> Tensor:
+    """``(B,)``: the image's term of :func:`event_loss`, for a batch and its velocity."""
+    start, end = events.window()
     t_ref = events.reference_time(t_ref)
     if isinstance(image, Reconstructor):
         early = events.t < t_ref[:, None]
@@ -103,7 +109,7 @@ def event_loss(
     with full_precision(flow):
         thresholds = balanced_thresholds(*polarity_counts(events), Formulation.threshold)
         seen = measure(events, flow, None, t_ref, thresholds, Formulation())
-        return loss + image_misfit(image.to(dtype), seen.iwe, seen.displacement)
+        return image_misfit(image.to(flow.dtype), seen.iwe, seen.displacement)
 
 
 def _check_options(flow_kind: str, smoothness: float) -> None:

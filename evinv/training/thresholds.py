@@ -7,6 +7,7 @@ threshold. And brightness is bounded, so a pixel's rises and falls must add up t
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -17,27 +18,26 @@ from evinv.imaging.grid import blur
 from evinv.imaging.noise import support_mask
 from evinv.io import Recording
 
-_RUNS, _RUN_PIECES = 8, 250
+_PARTS, _MOST_PIECES = 8, 500
 _REACH = 3  # Pixels on either side that are neighbours.
 _PRIOR_COUNT = 2.0  # Keeps the logarithm of a silent pixel's count finite.
 _OUTLIER = 1.0  # A logarithm beyond this is a hot or dead pixel's, and tells nothing of the rest.
 _MOST = 2.0  # A dull pixel's few events are mostly noise, which must not be amplified further.
 
 
-def estimate_thresholds(recording: Recording) -> Tensor:
-    """ON and OFF thresholds ``(2, H, W)``, each of which is 1 for the average event."""
-    pixels, total = math.prod(recording.size), len(recording)
-    piece = max(pixels // 8, 1)
-    # Of a long recording, evenly spread runs of pieces. A run is long enough to balance a pixel.
-    runs = max(2, min(_RUNS, total // (_RUN_PIECES * piece)))
-    counts = torch.zeros(2, 2, *recording.size)
-    for run in range(runs):
-        start, stop = total * run // runs, total * (run + 1) // runs
-        for first in range(start, min(stop, start + 2 * _RUN_PIECES * piece), piece):
+def count_events(recording: Recording, progress: Callable[[int, int], object]) -> Tensor:
+    """``(8, 2, H, W)``: each pixel's ON and OFF events in each eighth of a recording's events."""
+    total, piece = len(recording), max(math.prod(recording.size) // 8, 1)
+    counts = torch.zeros(_PARTS, 2, *recording.size)
+    for part in range(_PARTS):
+        progress(part, _PARTS)
+        start, stop = (-(-total * k // _PARTS) for k in (part, part + 1))
+        # Of a long part, only as much is read as it takes to balance a pixel.
+        for first in range(start, min(stop, start + _MOST_PIECES * piece), piece):
             events = recording.read_count(first, min(first + piece, stop)).batched()
             # A pixel that fires alone is noisy, which says nothing of its threshold.
-            counts[2 * run // runs] += _count(events.replace(valid=support_mask(events)))
-    return _from_counts(*counts)
+            counts[part] += _count(events.replace(valid=support_mask(events)))
+    return counts
 
 
 def _count(events: Events) -> Tensor:
@@ -48,8 +48,12 @@ def _count(events: Events) -> Tensor:
     return torch.bincount(index[events.mask], minlength=2 * height * width).view(2, height, width)
 
 
-def _from_counts(early: Tensor, late: Tensor) -> Tensor:
-    """What two parts of a recording disagree on is the scene's doing or chance, and is left out."""
+def fit_thresholds(parts: Tensor) -> Tensor:
+    """ON and OFF thresholds ``(2, H, W)``, 1 for the average event, from :func:`count_events`.
+
+    What the recording's two halves disagree on is the scene's doing or chance, and is left out.
+    """
+    early, late = (half.sum(0) for half in parts.chunk(2))
     counts = early + late
     first, second, whole = (_deviations(part) for part in (early, late, counts))
     certainty = counts.sum(0) + _PRIOR_COUNT

@@ -1,43 +1,42 @@
-"""Fit the thresholds and the learned prior to a camera, from a recording without frames."""
+"""Fit each pixel's thresholds to a camera, from a recording without frames."""
 
 from __future__ import annotations
 
-import copy
-import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from random import Random
+from statistics import fmean
 
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d
+from torch import Tensor
 
-from evinv.errors import InputError
+from evinv.errors import EvinvWarning, InputError
+from evinv.imaging.noise import NoiseFilter
 from evinv.io import Recording
-from evinv.pipelines.adapted import Adaptation
+from evinv.motion import estimate_motion
+from evinv.pipelines.adapted import Adaptation, weighted
+from evinv.pipelines.image import Reconstructor
 from evinv.priors import LearnedPrior
 from evinv.runs.group import Group
-from evinv.training._recipes.loop import average_gradients, step_generator
-from evinv.training.forecasts import draw_samples, mirror, plan_stretches, unpack
-from evinv.training.loss import fine_detail
-from evinv.training.self_supervision import image_misfit
-from evinv.training.thresholds import estimate_thresholds
+from evinv.training.self_supervision import prediction_misfit
+from evinv.training.thresholds import count_events, fit_thresholds
+from evinv.video.windows import WindowRule
 
 __all__ = ["Outcome", "adapt"]
 
-STEPS = 200
-_STRETCHES = 5
-_FEWEST_SAMPLES = 8
-_BATCH, _RATE, _WARM_UP_STEPS = 4, 5e-5, 10
-_LEVELS = 4  # Pixels. Events say little of levels over longer distances, so these are held.
+_WINDOWS = 24
+_TRUSTED = 0.6  # The least confidence in the motion of a window that is scored.
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """An adaptation, and how well its prior foretells events that it was not tuned on.
+    """An adaptation, and how well its thresholds serve events that they were not fitted to.
 
     Attributes:
-        before, after: The shipped and the adapted prior's misfit, from 0 to 2. They are equal if
-            tuning brought nothing, and the adaptation then holds the shipped prior.
+        before, after: The misfit, from 0 to 2, with even and with fitted thresholds: one minus the
+            correlation of a window's late events with what the image of its early ones predicts.
+            Each window's thresholds are fitted without its part of the recording.
     """
 
     adaptation: Adaptation
@@ -45,10 +44,11 @@ class Outcome:
     after: float
 
 
+@torch.no_grad()
 def adapt(
     recording: Recording,
     *,
-    steps: int = STEPS,
+    steps: int = 0,
     seed: int = 0,
     device: torch.device | str = "cpu",
     group: Group | None = None,
@@ -57,98 +57,55 @@ def adapt(
     """What ``evinv adapt`` runs. The recording should be of a camera that moves.
 
     Args:
-        steps: Gradient steps on the prior's network. With 0, only the thresholds are adapted.
-        group: Processes that share the reading and average their gradients.
+        steps: Above 0 it gives a warning, since the prior is not tuned.
+        seed: Chooses the windows that are scored. The thresholds do not depend on it.
+        device: Where those windows are reconstructed. Events are counted on the CPU.
+        group: Processes that share those windows. All get the same outcome.
         progress: Told each stage's name, and how much of it is done.
     """
     if steps < 0:
         raise InputError(f"steps must be zero or positive, not {steps}")
+    if steps:
+        message = f"steps={steps} (--steps) has no effect: only the thresholds are fitted"
+        warnings.warn(message, EvinvWarning, stacklevel=3)  # Past the wrapper of no_grad.
     if min(recording.size) < 16:
         raise InputError(f"{recording.path}: adapting needs a sensor of 16x16 pixels or more")
-    group, device = group or Group(), torch.device(device)
-    shipped = Adaptation(estimate_thresholds(recording), LearnedPrior().to(device))
-    samples = _samples(recording, shipped, device, group, progress)
-    training, held_out = samples.split(math.ceil(0.75 * len(samples)))
+    group, random = group or Group(), Random(seed)
+    counts = count_events(recording, lambda done, total: progress("counting", done, total))
+    model = Reconstructor("cnn", validate=False).to(device)
+    firsts = [int((k + random.random()) * len(recording) / _WINDOWS) for k in range(_WINDOWS)]
 
-    priors = [shipped.prior]
-    if steps:
-        priors.append(_tuned(shipped.prior, training, steps, seed, group, progress))
-    # Devices may round differently, and all processes must come to the same choice.
-    misfits = group.gather([_mean_misfit(prior, held_out) for prior in priors])[0]
-    best = priors[misfits.index(min(misfits))].cpu()
-    return Outcome(Adaptation(shipped.thresholds, best), misfits[0], min(misfits))
+    def score_share() -> list[tuple[float, ...] | None]:
+        own, scores = firsts[group.rank :: group.size], []
+        for done, first in enumerate(own):
+            progress("scoring", done, len(own))
+            scores.append(_misfits(recording, first, counts, model, device))
+        return scores
 
-
-def _samples(
-    recording: Recording,
-    adaptation: Adaptation,
-    device: torch.device,
-    group: Group,
-    progress: Callable[[str, int, int], object],
-) -> Tensor:
-    """All stretches' samples, in order of time. Each process draws some, and gets them all."""
-    stretches = list(enumerate(plan_stretches(recording, _STRETCHES)))[group.rank :: group.size]
-
-    def draw_share() -> dict[int, list[Tensor]]:
-        drawn: dict[int, list[Tensor]] = {}
-        for number, edges in stretches:
-            progress("tracking", len(drawn), len(stretches))
-            drawn[number] = draw_samples(recording, edges, adaptation, device)
-        return drawn
-
-    shares = {k: v for share in group.gather(group.together(draw_share)) for k, v in share.items()}
-    samples = [sample for number in sorted(shares) for sample in shares[number]]
-    if len(samples) < _FEWEST_SAMPLES:
+    scores = [pair for share in group.gather(group.together(score_share)) for pair in share if pair]
+    if not scores:
         raise InputError(
             f"{recording.path}: too little motion can be followed in it to adapt from; record a "
             "few seconds of the camera moving in several directions before a textured scene"
         )
-    return torch.stack(samples).to(device)
+    before, after = map(fmean, zip(*scores, strict=True))
+    return Outcome(Adaptation(fit_thresholds(counts), LearnedPrior()), before, after)
 
 
-def _solve(prior: LearnedPrior, samples: Tensor) -> tuple[Tensor, Tensor]:
-    """The images, and how badly each foretells its next window."""
-    data, iwe, displacement = unpack(samples)
-    image = prior(data).log_brightness
-    return image, image_misfit(image, iwe, displacement)
-
-
-@torch.no_grad()
-def _mean_misfit(prior: LearnedPrior, samples: Tensor) -> float:
-    return float(torch.cat([_solve(prior, some)[1] for some in samples.split(16)]).mean())
-
-
-def _tuned(
-    start: LearnedPrior,
-    samples: Tensor,
-    steps: int,
-    seed: int,
-    group: Group,
-    progress: Callable[[str, int, int], object],
-) -> LearnedPrior:
-    with torch.no_grad():
-        images = torch.cat([_solve(start, some)[0] for some in samples.split(16)])
-    prior, samples = copy.deepcopy(start), torch.cat([samples, images], 1)
-    # Events say too little of coarse levels to improve the network that sets them.
-    details = prior.requires_grad_(False).get_submodule("denoiser.details").requires_grad_()
-    optimizer = torch.optim.Adam(details.parameters(), _RATE)
-    for step in range(steps):
-        progress("tuning", step, steps)
-        random = step_generator(seed, step, group)
-        batch = mirror(samples[random.choices(range(len(samples)), k=_BATCH)], random)
-        with torch.enable_grad():
-            (image, misfit), before = _solve(prior, batch[:, :-1]), batch[:, -1:]
-            optimizer.zero_grad()
-            (misfit + _departure(image, before)).mean().backward()
-        average_gradients(prior, group)
-        optimizer.param_groups[0]["lr"] = _RATE * min((step + 1) / _WARM_UP_STEPS, 1 - step / steps)
-        if nn.utils.clip_grad_norm_(details.parameters(), 1.0).isfinite():
-            optimizer.step()
-    return prior.requires_grad_()
-
-
-def _departure(image: Tensor, before: Tensor) -> Tensor:
-    """How far levels and the amount of detail have moved, which the misfit alone would spoil."""
-    pixels, detail = (1, 2, 3), fine_detail(before)
-    drift = avg_pool2d(image - before, _LEVELS).var(pixels) / (before.var(pixels) + 0.01)
-    return drift + (fine_detail(image) - detail).abs().mean(pixels) / (detail.mean(pixels) + 0.01)
+def _misfits(
+    recording: Recording,
+    first: int,
+    counts: Tensor,
+    model: Reconstructor,
+    device: torch.device | str,
+) -> tuple[float, ...] | None:
+    """Of the window from an index on, without and with thresholds, if its motion is trusted."""
+    stop = first + WindowRule().typical(recording, first)
+    events = NoiseFilter(radius=0)(recording.read_count(first, stop).to(device))
+    motion = estimate_motion(events)
+    if motion.confidence.item() < _TRUSTED:
+        return None
+    others = counts.clone()
+    others[first * len(counts) // len(recording) : -(-stop * len(counts) // len(recording))] = 0
+    both = events, weighted(events, fit_thresholds(others))
+    return tuple(prediction_misfit(each, motion.flow, model).item() for each in both)

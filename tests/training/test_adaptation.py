@@ -1,22 +1,18 @@
 from dataclasses import replace
-from random import Random
 
 import numpy as np
 import pytest
 import torch
 
 import evinv
-from evinv import InputError, Settings
+from evinv import EvinvWarning, InputError, Settings
 from evinv.cli import main
 from evinv.operators.gradient import centred_gradient
 from evinv.priors import LearnedPrior
 from evinv.priors.unet import SHIPPED
 from evinv.simulate import Sensor, example
 from evinv.simulate.sensor import PixelArray
-from evinv.training import Adaptation, AdaptedReconstructor, tuning
-from evinv.training.forecasts import mirror, unpack
-from evinv.training.self_supervision import image_misfit
-from evinv.training.thresholds import estimate_thresholds
+from evinv.training import Adaptation, AdaptedReconstructor, adapt, tuning
 from evinv.video import RecordingReconstructor
 
 SIZE, SENSOR = (32, 40), Sensor(mismatch=0.35, threshold_noise=0.2, noise_rate=1)
@@ -41,8 +37,13 @@ def path(shot, tmp_path_factory):
 @pytest.fixture(scope="module")
 def adapted(path):
     file = path.with_name("camera.pt")
-    assert main(["adapt", str(path), "-o", str(file), "--steps", "6", "--device", "cpu"]) == 0
+    assert main(["adapt", str(path), "-o", str(file), "--device", "cpu"]) == 0
     return file
+
+
+@pytest.fixture(scope="module")
+def outcome(path):
+    return adapt(evinv.open_recording(path))
 
 
 def test_thresholds_are_those_of_the_pixels(adapted):
@@ -51,10 +52,13 @@ def test_thresholds_are_those_of_the_pixels(adapted):
     assert (Adaptation.load(adapted).thresholds.log() - true).std() < 0.75 * true.std()
 
 
-def test_an_even_sensor_keeps_even_thresholds(tmp_path):
-    events = example(size=SIZE, duration=0.6).events
-    recording = evinv.open_recording(store(events, tmp_path / "events.txt"))
-    assert estimate_thresholds(recording).log().std() < 0.05
+def test_an_even_sensor_keeps_even_thresholds_and_is_told_of_no_gain(tmp_path, capsys):
+    path = store(example(size=SIZE, duration=0.6).events, tmp_path / "events.txt")
+    assert main(["adapt", str(path), "-o", str(tmp_path / "even.pt")]) == 0
+    assert Adaptation.load(tmp_path / "even.pt").thresholds.log().std() < 0.05
+    said = capsys.readouterr().err
+    assert "no clear gain" in said
+    assert "warning" not in said
 
 
 @torch.no_grad()
@@ -68,15 +72,48 @@ def test_adapted_thresholds_bring_new_scenes_closer_to_the_truth(adapted):
     assert errors[1] < 0.97 * errors[0]
 
 
-def test_the_network_for_detail_is_tuned_and_nothing_else(path, monkeypatch):
-    # So few steps may not win on held-out events, and would then be dropped.
-    misfits = iter([1.0, 0.5])
-    monkeypatch.setattr(tuning, "_mean_misfit", lambda *_: next(misfits))
-    prior = tuning.adapt(evinv.open_recording(path), steps=3).adaptation.prior
-    assert all(parameter.requires_grad for parameter in prior.parameters())
-    own, shipped = prior.state_dict(), LearnedPrior().state_dict()
-    changed = {name for name in shipped if not torch.equal(own[name], shipped[name])}
-    assert changed == {name for name in shipped if name.startswith("denoiser.details.")} != set()
+def test_the_thresholds_of_an_uneven_sensor_lower_the_misfit(outcome):
+    assert 0 < outcome.after < 0.9 * outcome.before < 0.5
+
+
+def test_a_window_has_no_say_in_the_thresholds_that_it_is_scored_with(path):
+    recording = evinv.open_recording(path)
+    counts = tuning.count_events(recording, lambda *_: None)
+    model, first = evinv.Reconstructor(), 2 * len(recording) // 8 + 1
+
+    def after(spoilt):
+        changed = counts.clone()
+        changed[spoilt, :, ::2] *= 3
+        return tuning._misfits(recording, first, changed, model, "cpu")[1]
+
+    assert after(2) == after(slice(0)) != after(6)
+
+
+def test_the_seed_chooses_the_windows_and_steps_only_warn(path, outcome):
+    calls = []
+    with pytest.warns(EvinvWarning, match="steps=3 .* only the thresholds") as caught:
+        other = adapt(
+            evinv.open_recording(path), steps=3, seed=1, progress=lambda *c: calls.append(c)
+        )
+    assert caught[0].filename == __file__
+    assert other.before != outcome.before
+    assert torch.equal(other.adaptation.thresholds, outcome.adaptation.thresholds)
+    assert torch.equal(*(flat(p) for p in (other.adaptation.prior, LearnedPrior())))
+    stages = {"counting": 8, "scoring": 24}
+    assert calls == [(name, k, total) for name, total in stages.items() for k in range(total)]
+
+
+def flat(module):
+    return torch.cat([value.flatten() for value in module.state_dict().values()])
+
+
+def test_the_command_reports_the_misfits_and_names_steps(path, outcome, tmp_path, capsys):
+    command = ["adapt", str(path), "-o", str(tmp_path / "new.pt"), "--device=cpu", "--steps=200"]
+    assert main(command) == 0
+    said = capsys.readouterr().err
+    assert "warning: steps=200 (--steps) has no effect" in said
+    assert f"{outcome.before:.4f}, adapted {outcome.after:.4f}" in said
+    assert "no clear gain" not in said
 
 
 def test_reconstruct_takes_the_file(adapted, shot, tmp_path):
@@ -90,39 +127,23 @@ def test_reconstruct_takes_the_file(adapted, shot, tmp_path):
     assert main([*command, str(tmp_path / "plain"), "--adapted", str(adapted)]) == 2
 
 
-def test_the_file_carries_the_prior(tmp_path):
-    prior, file = LearnedPrior(weights=None), tmp_path / "camera.pt"
-    Adaptation(torch.ones(2, *SIZE), prior).save(file)
-    assert torch.load(file, weights_only=True)["adaptation_format"] == 1
-    used = RecordingReconstructor(Settings(adapted=str(file), weight=1.5)).reconstructor.prior
-    torch.testing.assert_close(used.state_dict(), prior.state_dict())
-    assert used.weight == 1.5
-
-
-def test_tuning_that_harms_is_dropped(path, monkeypatch):
-    image, travel = torch.randn(8, 1, 16, 16).cumsum(3) / 4, torch.ones(8, 2, 16, 16)
-    monkeypatch.setattr(tuning, "_samples", lambda *_: solved_samples(image, travel))
-    monkeypatch.setattr(tuning, "_RATE", 1.0)
-    outcome = tuning.adapt(evinv.open_recording(path), steps=2)
-    assert outcome.after == outcome.before
-    torch.testing.assert_close(outcome.adaptation.prior.state_dict(), LearnedPrior().state_dict())
-
-
-def solved_samples(image, travel):
-    x, y = (travel / travel.norm(dim=1, keepdim=True)).split(1, 1)
-    along = (torch.cat([x, y], 1) * centred_gradient(image)).sum(1, keepdim=True)
-    iwe = -along * travel.norm(dim=1, keepdim=True)
-    known = [image, x * along, y * along, x * x, x * y, y * y, 0 * x + 0.4, 0 * x + 1]
-    return torch.cat([*known, iwe, travel], 1)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_mirroring_keeps_a_sample_solved(seed):
-    image, travel = torch.randn(1, 1, 8, 10), torch.randn(1, 2, 8, 10)
-    mirrored = mirror(torch.cat([solved_samples(image, travel), image], 1), Random(seed))
-    (data, iwe, travel), image = unpack(mirrored[:, :-1]), mirrored[:, -1:]
-    assert data.gradient(image).abs().max() < 1e-4
-    assert image_misfit(image, iwe, travel) < 1e-4
+@torch.no_grad()
+def test_a_tuned_prior_in_a_released_file_is_used(shot, tmp_path):
+    tuned, file = LearnedPrior(), tmp_path / "camera.pt"
+    for parameter in tuned.denoiser.details.parameters():
+        parameter.mul_(0.8)
+    stored = {f"prior.{name}": value for name, value in tuned.state_dict().items()}
+    stored |= {"adaptation_format": torch.tensor(1), "thresholds": torch.ones(2, *SIZE)}
+    torch.save(stored, file)
+    used = RecordingReconstructor(Settings(adapted=str(file))).reconstructor
+    window = shot.window(0.1, 0.2)
+    found, expected, shipped = (
+        model(window.events, window.flow()).log_brightness
+        for model in (used, evinv.Reconstructor(tuned), evinv.Reconstructor("cnn"))
+    )
+    assert (found - expected).norm() < 0.01 * (shipped - expected).norm()
+    heavier = RecordingReconstructor(Settings(adapted=str(file), weight=1.5))
+    assert heavier.reconstructor.prior.weight == 1.5
 
 
 def test_mistakes_are_named_and_nothing_is_overwritten(adapted, path, shot, tmp_path, capsys):

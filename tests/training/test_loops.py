@@ -12,12 +12,13 @@ from PIL import Image
 from torch import distributed, nn
 from torch.utils.data import DataLoader
 
-from evinv import InputError, Reconstructor
+from evinv import InputError, Reconstructor, open_recording
 from evinv.operators.gradient import centred_gradient
 from evinv.priors.learned import LearnedPrior
 from evinv.priors.learned_laplacian import LaplacianNetwork
+from evinv.runs.group import join_group
 from evinv.simulate import example
-from evinv.training import RecordingPackets, SimulatedPackets, collate, reconstruction_loss
+from evinv.training import RecordingPackets, SimulatedPackets, adapt, collate, reconstruction_loss
 from evinv.training.__main__ import main
 from evinv.training._recipes.loop import Trainer
 from evinv.training._recipes.muon import orthogonalise
@@ -163,6 +164,29 @@ def test_two_processes_train_one_network_on_both_their_batches(tmp_path, monkeyp
     assert not all(torch.equal(alone[key], shared[key]) for key in alone)
 
 
+def adapt_and_count(folder, group=None):
+    stages = []
+    recording = open_recording(folder / "events.npz", (32, 40), time_unit="s")
+    outcome = adapt(recording, group=group, progress=lambda stage, *_: stages.append(stage))
+    return [outcome.before, outcome.after], stages.count("scoring")
+
+
+def adapt_on_rank(rank, folder):
+    with join_group() as group:
+        torch.save(adapt_and_count(folder, group), folder / f"{rank}.pt")
+
+
+@pytest.mark.skipif(not distributed.is_available(), reason="torch was built without it")
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
+def test_two_processes_share_the_scoring_of_an_adaptation(tmp_path, monkeypatch):
+    events = example(size=(32, 40), duration=0.6).events
+    np.savez(tmp_path / "events", t=events.t, x=events.x.int(), y=events.y.int(), p=events.p.int())
+    misfits, windows = adapt_and_count(tmp_path)
+    on_two_ranks(adapt_on_rank, tmp_path, monkeypatch)
+    for rank in range(2):
+        assert torch.load(tmp_path / f"{rank}.pt") == (pytest.approx(misfits), windows / 2)
+
+
 @given(rows=st.integers(1, 12), columns=st.integers(24, 60), tall=st.booleans())
 def test_orthogonalising_levels_the_singular_values(rows, columns, tall):
     matrix = torch.randn(rows, columns) * torch.logspace(0, -1, rows).unsqueeze(1)
@@ -189,7 +213,8 @@ def test_an_interrupted_run_resumes_to_the_same_weights(name, module, stop, tmp_
     pytest.importorskip("skimage")
 
     def train(run):
-        options = "--steps 5 --single-steps 3 --scenes 1 --size 16 20 --batch-size 1"
+        options = "--steps 5 --scenes 1 --size 16 20 --batch-size 1"
+        options += " --single-steps 3" if name == "prior" else ""
         main([name, "-o", str(tmp_path / run), *options.split()])
         return torch.load(tmp_path / run / "state.pt", weights_only=True)["model"]
 
@@ -223,3 +248,24 @@ def test_a_run_never_mixes_with_other_files(tmp_path, capsys):
         with pytest.raises(SystemExit, match="2"):
             main([*options, *more])
         assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "laplacian --single-steps 1",
+        "laplacian --lpips-backbone alexnet.pth",
+        "tone --steps 1",
+        "tone --single-steps 1",
+        "tone --batch-size 1",
+        "tone --lpips-backbone alexnet.pth",
+        "tone --device cuda",
+        "prior --single-steps -1 --steps 2",
+        "prior --single-steps 3 --steps 2",
+    ],
+)
+def test_an_option_that_cannot_act_is_refused_by_name(words, tmp_path, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main([*words.split(), "--scenes=1", "--size", "16", "16", "-o", str(tmp_path / "run")])
+    assert words.split()[1] in capsys.readouterr().err
+    assert not (tmp_path / "run").exists()

@@ -83,7 +83,8 @@ class Trainer:
     def _take_step(self, done: int, total: int) -> float:
         rising, falling = (done + 1) / _WARM_UP_STEPS, (1 - done / total) / _DECAY_SHARE
         self.model.zero_grad()
-        loss = self.loss(self.step, step_generator(self.seed, self.step, self.group))
+        rank = f" rank {self.group.rank}" if self.group.rank else ""
+        loss = self.loss(self.step, Random(f"{self.seed} step {self.step}{rank}"))
         loss.backward()
         average_gradients(self.model, self.group)
         # One batch that overflows must not end hours of work.
@@ -111,11 +112,6 @@ class Trainer:
         logger.info("step %d validation loss %.4f", self.step, loss)
         self.best = min(loss, self.best)
         return loss == self.best
-
-
-def step_generator(seed: int, step: int, group: Group) -> Random:
-    """The source of one process's batch at a step."""
-    return Random(f"{seed} step {step}" + (f" rank {group.rank}" if group.rank else ""))
 
 
 def average_gradients(model: nn.Module, group: Group) -> None:

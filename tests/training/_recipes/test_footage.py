@@ -85,17 +85,8 @@ def test_fitting_finds_the_curve_that_made_the_pictures():
 
 def test_the_command_prints_a_curve(tmp_path, capsys):
     pytest.importorskip("skimage")
-    options = [
-        "--steps=1",
-        "--scenes=2",
-        "--size",
-        "16",
-        "20",
-        "--batch-size=1",
-        "-o",
-        str(tmp_path),
-    ]
-    main(["prior", *options])
+    options = ["--scenes=2", "--size", "16", "20", "-o", str(tmp_path)]
+    main(["prior", "--steps=1", "--batch-size=1", *options])
     capsys.readouterr()
     main(["tone", *options])
     curves = dict(line.split(": ") for line in capsys.readouterr().out.splitlines())
