@@ -19,13 +19,14 @@ from torch.nn.functional import avg_pool2d
 
 from evinv._tensors import check_finite, check_shape
 from evinv.errors import EvinvError, InputError
-from evinv.evaluation.clips import Clip, to_gray
+from evinv.evaluation.clips import Clip
 from evinv.evaluation.methods import ImageFolder, Inverse, Method, Network, Output
 from evinv.evaluation.metrics import LPIPS, detail, temporal_consistency
 from evinv.evaluation.protocols import Protocol, get_protocol
 from evinv.evaluation.registration import affine_displacement, find_affine
 from evinv.evaluation.results import FrameScore, Results, Sample
 from evinv.evaluation.withholding import between_given, withheld
+from evinv.imaging.colour import luma
 from evinv.imaging.rectify import rectify
 from evinv.settings import Settings
 
@@ -116,7 +117,7 @@ def to_reference_geometry(image: Tensor, clip: Clip, size: Sequence[int]) -> Ten
             f"the image has shape {tuple(image.shape[1:])}, but must be gray or RGB and "
             f"{size[1]}x{size[0]} like the frames, or a whole multiple of that"
         )
-    image = avg_pool2d(to_gray(image.float()), factor)
+    image = avg_pool2d(luma(image.float()), factor)
     lens = clip.recording.camera
     return rectify(image, lens, clip.rectified) if lens and clip.rectified else image
 

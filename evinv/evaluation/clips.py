@@ -16,7 +16,7 @@ from torch.nn.functional import interpolate
 
 from evinv.camera import Camera
 from evinv.errors import InputError
-from evinv.imaging.colour import LUMA
+from evinv.imaging.colour import luma
 from evinv.io import Recording
 from evinv.io.calibration import read_calibration
 from evinv.io.pictures import IMAGE_SUFFIXES as IMAGE_SUFFIXES
@@ -113,13 +113,6 @@ class Clip:
         return Clip(name or recording.path.resolve().stem, recording, [middle], resized)
 
 
-def to_gray(images: Tensor) -> Tensor:
-    """The luma of ``(B, 3, H, W)`` RGB. Gray images pass."""
-    if images.shape[1] == 1:
-        return images
-    return (images * images.new_tensor(LUMA).view(3, 1, 1)).sum(1, keepdim=True)
-
-
 def to_unit_range(pixels: np.ndarray) -> Tensor:
     """A stored ``(H, W)`` or ``(H, W, C)`` image as gray ``(1, 1, H, W)`` in [0, 1]."""
     peak = float(pixels.max())
@@ -130,7 +123,7 @@ def to_unit_range(pixels: np.ndarray) -> Tensor:
     if not np.isfinite(pixels).all():
         raise InputError("an image holds NaN or infinity")
     channels = torch.from_numpy(np.atleast_3d(pixels).astype(np.float32)).permute(2, 0, 1)
-    return to_gray(channels[None, : 3 if len(channels) >= 3 else 1] / white).clamp(0, 1)
+    return luma(channels[None, : 3 if len(channels) >= 3 else 1] / white).clamp(0, 1)
 
 
 def read_image(path: str | os.PathLike[str]) -> Tensor:

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import math
 import os
 import warnings
 from pathlib import Path
 from typing import Self
 
+import pytorch_msssim
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import grid_sample
 
-from evinv._tensors import at_least_float32, check_shape, pixel_grid
+from evinv._tensors import at_least_float32, check_shape, constant, full_precision, pixel_grid
 from evinv.checkpoints import assign_weights, read_weights, rename_weights
 from evinv.errors import InputError
 from evinv.imaging.grid import blur
@@ -56,24 +56,23 @@ def psnr(images: Tensor, references: Tensor) -> Tensor:
     return -10 * at_least_float32(mse(images, references)).clamp(min=1e-12).log10()
 
 
+@constant
+def _ssim_window(channels: int) -> Tensor:
+    """The library's own is rounded to float32, and is copied to the device in every call."""
+    offsets = torch.arange(_SSIM_WINDOW, dtype=torch.float64, device="cpu") - _SSIM_WINDOW // 2
+    return (-0.5 * (offsets / _SSIM_SIGMA) ** 2).softmax(0).repeat(channels, 1, 1, 1)
+
+
 def ssim(images: Tensor, references: Tensor) -> Tensor:
     """Structural similarity in a Gaussian window of sigma 1.5, with population covariances."""
     _check_pair(images, references, "SSIM", _SSIM_WINDOW)
-    first = at_least_float32(images)
-    second = references.to(first)
-    planes = torch.stack([first, second, first * second, first.square() + second.square()])
-    offsets = range(-(_SSIM_WINDOW // 2), _SSIM_WINDOW // 2 + 1)
-    taps = [math.exp(-0.5 * (offset / _SSIM_SIGMA) ** 2) for offset in offsets]
-    # Shifted sums, since a convolution in TF32 would lose the small variances.
-    for dim in (3, 4):
-        length = planes.shape[dim] - _SSIM_WINDOW + 1
-        shifted = [planes.narrow(dim, k, length) * (tap / sum(taps)) for k, tap in enumerate(taps)]
-        planes = sum(shifted[1:], shifted[0])
-    own, other, product, squares = planes.unbind()
-    cross, levels = own * other, own.square() + other.square()
-    brightness = (2 * cross + 0.01**2) / (levels + 0.01**2)
-    structure = (2 * (product - cross) + 0.03**2) / (squares - levels + 0.03**2)
-    return (brightness * structure).mean((1, 2, 3))
+    images = at_least_float32(images)
+    # A GPU convolves float32 as TF32, which would lose the small variances.
+    wide = images if images.is_cpu or images.is_mps else images.double()
+    with full_precision(wide):
+        window = _ssim_window(wide, wide.shape[1])
+        scores = pytorch_msssim.ssim(wide, references.to(wide), 1, size_average=False, win=window)
+    return scores.to(images.dtype)
 
 
 def detail(images: Tensor, references: Tensor, mask: Tensor | None = None) -> Tensor:

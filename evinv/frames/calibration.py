@@ -18,7 +18,8 @@ from torch.nn.functional import avg_pool2d
 
 from evinv.errors import InputError
 from evinv.events import Events
-from evinv.frames.inputs import CameraFrame, Response, clipping, luma
+from evinv.frames.inputs import CameraFrame, Response, clipping
+from evinv.imaging.colour import luma
 from evinv.imaging.grid import blur
 from evinv.imaging.noise import hot_pixel_mask
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from evinv._containers import TensorContainer
 from evinv._tensors import has_values
 from evinv.errors import InputError
-from evinv.imaging.colour import LUMA
+from evinv.imaging.colour import luma
 
 __all__ = ["CameraFrame", "Response"]
 
@@ -94,14 +94,6 @@ class Response:
     def delay(self) -> float:
         """Seconds from a frame's time to that of the event sums which match it."""
         return self.offset + self.lag
-
-
-def luma(image: Tensor) -> Tensor:
-    """``(..., 1, H, W)`` from grey or RGB."""
-    if image.shape[-3] == 1:
-        return image
-    red, green, blue = image.split(1, -3)
-    return torch.add(red * LUMA[0], green, alpha=LUMA[1]).add(blue, alpha=LUMA[2])
 
 
 def clipping(image: Tensor) -> Tensor:

@@ -13,8 +13,9 @@ from evinv.errors import InputError
 from evinv.events import Events
 from evinv.frames.evidence import FrameEvidence
 from evinv.frames.fusion import Carried
-from evinv.frames.inputs import CameraFrame, Response, clipping, luma
+from evinv.frames.inputs import CameraFrame, Response, clipping
 from evinv.frames.sharpening import log_mean, sharpen
+from evinv.imaging.colour import luma
 from evinv.imaging.grid import blur, splat
 
 __all__ = ["frame_evidence"]

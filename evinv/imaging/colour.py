@@ -7,13 +7,26 @@ import math
 import torch
 from torch import Tensor
 
-from evinv._tensors import check_choice, check_shape, pixel_grid
+from evinv._tensors import check_choice, check_shape, constant, pixel_grid
 from evinv.events import Events
 from evinv.settings import BAYER_PATTERNS
 
 __all__ = ["bayer_weights", "split_colours", "white_balance"]
 
-LUMA = (0.299, 0.587, 0.114)  # The shares of red, green and blue in grey.
+
+@constant
+def _luma_weights() -> Tensor:
+    """kornia's own, kept on the device: its older versions copy them there in every call."""
+    return torch.tensor([0.299, 0.587, 0.114], dtype=torch.float64, device="cpu")
+
+
+def luma(image: Tensor) -> Tensor:
+    """``(..., 1, H, W)`` from grey or RGB."""
+    if image.shape[-3] == 1:
+        return image
+    from kornia.color import rgb_to_grayscale  # Slow to import, and grey images never need it.
+
+    return rgb_to_grayscale(image, _luma_weights(image))
 
 
 def _weights_at(x: Tensor, y: Tensor, pattern: str) -> Tensor:

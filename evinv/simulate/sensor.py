@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from evinv.errors import InputError
-from evinv.imaging.colour import LUMA
+from evinv.imaging.colour import luma
 from evinv.settings import BAYER_PATTERNS
 
 # How much slower than at full brightness the photoreceptor can get in the dark.
@@ -100,10 +100,8 @@ class Sensor:
 
     def receive(self, frames: Tensor) -> Tensor:
         """The brightness ``(T, H W)`` that reaches each photodiode, from ``(T, C, H, W)``."""
-        if frames.shape[1] == 1:
-            return frames.flatten(1) + self.dark_level
-        if self.bayer is None:
-            light = torch.einsum("tchw,c->thw", frames, frames.new_tensor(LUMA))
+        if frames.shape[1] == 1 or self.bayer is None:
+            light = luma(frames)
         else:
             light = torch.empty_like(frames[:, 0])
             for index, colour in enumerate(self.bayer):
