@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from evinv import _compat
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 # Names load on first use, so that `evinv --help` and `evinv info` never import torch.
 _HOMES = {

@@ -5,11 +5,9 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-import sys
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -17,7 +15,6 @@ from torch.autograd import forward_ad
 from evinv.errors import InputError
 
 PLAIN = (Tensor, torch.nn.Parameter)
-_SMALL = 640 * 480
 
 
 def is_transformed() -> bool:
@@ -115,52 +112,6 @@ def full_precision(tensor: Tensor) -> AbstractContextManager[object]:
     if kind in ("cpu", "cuda") and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return contextlib.nullcontext()
-
-
-def one_thread(tensor: Tensor) -> AbstractContextManager[object]:
-    """A context in which torch uses one thread, if the tensor is small and on the CPU.
-
-    Threads meet after each of many short operations. Beside a busy core every meeting waits for
-    the scheduler, which costs far more than the other threads could have saved.
-    """
-    if can_inspect(tensor) and torch.get_num_threads() > 1 and tensor.numel() <= _SMALL:
-        return threads(1)
-    return contextlib.nullcontext()
-
-
-@contextlib.contextmanager
-def threads(count: int) -> Iterator[None]:
-    """A context in which torch uses so many threads."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
-@contextlib.contextmanager
-def without_denormals() -> Iterator[None]:
-    """A context in which the CPU takes denormal numbers for zero.
-
-    What fades over an empty view ends in them, and each costs a hundred cycles. The setting is
-    this thread's, and a thread that torch started meanwhile would keep it, so torch uses none.
-    """
-    was_set = not sys.float_info.min / 2
-    torch.set_flush_denormal(True)
-    try:
-        with threads(1) if torch.get_num_threads() > 1 else contextlib.nullcontext():
-            yield
-    finally:
-        torch.set_flush_denormal(was_set)
-
-
-def keep_freed_memory() -> None:
-    """Once glibc has freed a block this large, it keeps smaller ones instead of returning them.
-
-    Otherwise every batch pays a page fault for each 4 kB that it writes. No page is touched.
-    """
-    np.empty(31 << 20, np.uint8)
 
 
 def at_least_float32(tensor: Tensor) -> Tensor:

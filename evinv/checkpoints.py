@@ -100,3 +100,10 @@ def assign_weights(module: ModuleT, weights: Mapping[str, Tensor], what: str) ->
         )
     module.load_state_dict(weights, strict=False)
     return module.eval().requires_grad_(False)
+
+
+def merge_keys(state: dict[str, Tensor], prefix: str, renamed: Mapping[str, str]) -> None:
+    """Give a state dict's entries their present names, in place. Those that have them prevail."""
+    for old, new in renamed.items():
+        for key in [key for key in state if key.startswith(prefix + old)]:
+            state.setdefault(prefix + new + key.removeprefix(prefix + old), state.pop(key))

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from evinv.errors import InputError
+from evinv.errors import InputError, warn_unused
 
 __all__ = ["Settings"]
 
 PRIORS = ("none", "tikhonov", "tv", "beltrami", "cnn")
 MODES = ("video", "causal", "independent")
 BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
+LAYOUTS = ("stencil", "coo", "csr")
 MAX_SCALE = 8
 
 
@@ -46,6 +47,7 @@ class Settings:
             the prior is ``tv`` by default.
         exposure: Seconds for which each frame was exposed about its time; by default what the file
             says, or else 0.
+        layout: The operator's form: ``stencil``, or a sparse ``coo`` or ``csr`` tensor.
     """
 
     prior: str | None = None
@@ -69,12 +71,14 @@ class Settings:
     adapted: str | None = None
     frames: bool = False
     exposure: float | None = None
+    layout: str = "stencil"
 
     def __post_init__(self) -> None:
         for name, choices in (
             ("prior", PRIORS),
             ("preset", ("default", "paper")),
             ("mode", MODES),
+            ("layout", LAYOUTS),
             ("bayer", BAYER_PATTERNS),
         ):
             value = getattr(self, name)
@@ -109,6 +113,20 @@ class Settings:
         ):
             if clash:
                 raise InputError(f"these settings do not go together: {message}")
+        for applies, names, reason in (
+            (
+                self.laplacian,
+                ("motion", "threshold", "layout"),
+                "the Laplacian comes from a network",
+            ),
+            (self.layers, ("motion",), "layers find their own motions"),
+            (self.gyroscope, ("motion",), "the gyroscope gives the motion"),
+        ):
+            warn_unused(self.given(*names) if applies else (), reason)
+
+    def given(self, *names: str) -> list[str]:
+        """Those of these settings that differ from their defaults."""
+        return [name for name in names if getattr(self, name) != getattr(Settings, name)]
 
     @property
     def effective_prior(self) -> str:

@@ -9,9 +9,6 @@ from typing import Any
 import numpy as np
 
 from evinv._cache import cached_jit
-from evinv._tensors import keep_freed_memory
-
-keep_freed_memory()
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

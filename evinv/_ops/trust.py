@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
-import functools
-import hashlib
 import math
 import os
 import warnings
 from collections.abc import Iterator
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from evinv import kernels
-from evinv._cache import cache_folder
+from evinv._cache import recall, remember, source_digest
 from evinv._tensors import as_tuple, is_capturing
 from evinv.errors import EvinvWarning
 
@@ -67,11 +63,11 @@ def judge(operator: Operator, family: str, device: torch.device) -> str | None:
 def check(operator: Operator, device: torch.device, afresh: bool = False) -> str | None:
     """What is wrong with an operator's Triton kernel on a device, or None if nothing is."""
     try:
-        path = _verdict_path(operator, device)
-        verdict = None if afresh else _read(path)
-        if verdict is None:
+        key = _identity(operator, device)
+        verdict = "" if afresh else (recall("verdicts", key) or b"").decode()
+        if not verdict:
             verdict = judge(operator, "triton", device) or _PASSED
-            _write(path, verdict)
+            remember("verdicts", key, verdict.encode())
     except torch.OutOfMemoryError:  # Says nothing of the kernel.
         raise
     except Exception as error:  # Not kept, since installing what is missing would mend it.
@@ -97,31 +93,8 @@ def is_trusted(operator: Operator, like: Tensor) -> bool:
     return _verdicts[key]
 
 
-def _verdict_path(operator: Operator, device: torch.device) -> Path | None:
-    """A file for each chip, version of torch and of Triton, and state of the kernels' source."""
+def _identity(operator: Operator, device: torch.device) -> str:
+    """A verdict holds for one chip, version of torch and of Triton, and state of the source."""
     chip = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
-    versions = (torch.__version__, import_module("triton").__version__, _source_digest())
-    identity = repr((chip, *versions, os.environ.get("TRITON_INTERPRET"))).encode()
-    folder = cache_folder()
-    return (
-        folder and folder / "verdicts" / hashlib.sha256(identity).hexdigest()[:16] / operator.name
-    )
-
-
-@functools.cache
-def _source_digest() -> str:
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))  # Pointwise operators stand anywhere.
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-
-
-def _read(path: Path | None) -> str | None:
-    with contextlib.suppress(OSError, UnicodeError):
-        return (path and path.read_text("utf-8")) or None  # Empty while another process writes.
-    return None
-
-
-def _write(path: Path | None, verdict: str) -> None:
-    if path is not None:
-        with contextlib.suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(verdict, "utf-8")
+    versions = (torch.__version__, import_module("triton").__version__, source_digest())
+    return repr((operator.name, chip, *versions, os.environ.get("TRITON_INTERPRET")))

@@ -89,7 +89,7 @@ def _environment() -> list[tuple[str, str]]:
         rows.append((f"cuda:{index}", f"{gpu.name}, sm_{gpu.major}{gpu.minor}, {memory}"))
     if not torch.cuda.is_available():
         rows.append(("cuda", "no device" if torch.version.cuda else "not in this build of torch"))
-    return [*rows, *_extras(), ("cache", str(cache_folder() or "none can be written"))]
+    return [*rows, *_extras(), ("cache", str(cache_folder()))]
 
 
 def _extras() -> list[tuple[str, str]]:

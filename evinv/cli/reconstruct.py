@@ -11,12 +11,12 @@ from typing import Any
 
 from evinv.cli.console import bar, is_leader, say
 from evinv.cli.options import add_reading_arguments, read_options
-from evinv.errors import EvinvError, InputError
+from evinv.errors import EvinvError, InputError, warn_unused
 from evinv.io.times import read_times
 from evinv.runs import FlowInput, Outputs, Progress, Report, Request, Timing, run_batch
 from evinv.runs.batch import REPORT
 from evinv.runs.warped import run_iwe
-from evinv.settings import BAYER_PATTERNS, MODES, PRIORS, Settings
+from evinv.settings import BAYER_PATTERNS, LAYOUTS, MODES, PRIORS, Settings
 
 _MOTIONS = ("auto", "global", "translation", "rotation", "affine", "homography", "dense")
 
@@ -84,6 +84,12 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     add("--bayer", type=str.upper, choices=BAYER_PATTERNS, help="colour, from this filter pattern")
     add("--layers", type=int, metavar="N", help="split the scene into N moving layers")
     add("--laplacian", action="store_true", help="use a network's Laplacian instead of flow")
+    add(
+        "--layout",
+        choices=LAYOUTS,
+        default="stencil",
+        help="the operator: matrix-free (default), or a sparse tensor, which is slower",
+    )
 
 
 def _add_frames(parser: argparse.ArgumentParser) -> None:
@@ -128,6 +134,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("give either a RECORDING, or --iwe with --flow")
     request = _request(arguments)
     if arguments.iwe:
+        given = [name for name in ("batch_size", "threads") if getattr(arguments, name) is not None]
+        warn_unused([f"--{name.replace('_', '-')}" for name in given], "an IWE is one small job")
         frames = run_iwe(
             arguments.iwe, arguments.output, request, arguments.device, arguments.overwrite
         )
@@ -141,7 +149,7 @@ def run(arguments: argparse.Namespace) -> None:
                 request,
                 device=arguments.device,
                 batch_size=arguments.batch_size,
-                threads=arguments.threads,
+                threads="auto" if arguments.threads is None else arguments.threads,
                 overwrite=arguments.overwrite,
                 progress=console,
             )
@@ -175,12 +183,17 @@ def _request(arguments: argparse.Namespace) -> Request:
     if arguments.flow is None and (arguments.flow_kind or arguments.flow_timestamps):
         raise InputError("--flow-kind and --flow-timestamps describe --flow, which is missing")
     times = None if arguments.times is None else read_times(arguments.times)
-    mp4 = arguments.mp4 or arguments.mp4_fps is not None
     return Request(
         Settings(**{name: getattr(arguments, name) for name in vars(Settings())}),
         read_options(arguments),
         Timing(times, arguments.fps, arguments.at_frames, arguments.start, arguments.end),
-        Outputs(arguments.bit_depth, arguments.hdr, mp4, arguments.mp4_fps, arguments.certainty),
+        Outputs(
+            arguments.bit_depth,
+            arguments.hdr,
+            arguments.mp4,
+            arguments.mp4_fps,
+            arguments.certainty,
+        ),
         arguments.flow
         and FlowInput(arguments.flow, arguments.flow_kind, arguments.flow_timestamps),
     )

@@ -15,7 +15,7 @@ from evinv._tensors import check_shape, full_precision, squared_length, symmetri
 from evinv.imaging.grid import blur, upsample
 from evinv.operators.gradient import centred_gradient
 from evinv.priors import Prior, Solution, TotalVariation
-from evinv.solvers import ADMM, ConjugateGradient, DataTerm, GradientData
+from evinv.solvers import ConjugateGradient, DataTerm, Differences, GradientData
 
 __all__ = ["FrameEvidence"]
 
@@ -35,8 +35,9 @@ def _warm(prior: Prior) -> Prior:
     """A twin for a start close to the minimum. Only ADMM does not stop early by itself."""
     if not isinstance(prior, TotalVariation):
         return prior
-    twin, steps = copy.copy(prior), math.ceil(_WARM_STEPS * prior.solver.iterations)
-    twin._modules = {**prior._modules, "solver": ADMM(steps, prior.solver.penalty)}
+    twin, solver = copy.copy(prior), copy.copy(prior.solver)  # Copies keep hooks and subclasses.
+    solver.iterations = math.ceil(_WARM_STEPS * solver.iterations)
+    twin._modules = {**prior._modules, "solver": solver}
     return twin
 
 
@@ -74,21 +75,29 @@ class FrameEvidence(TensorContainer):
         )
         return FrameEvidence(level, variance, clipped, tint, self.dark)
 
-    def data_term(self, slopes: Tensor | None = None, scale: int = 1) -> DataTerm:
+    def data_term(
+        self, slopes: Tensor | None = None, scale: int = 1, differences: Differences | None = None
+    ) -> DataTerm:
         """The cost of frames and events together, for any prior.
 
         Args:
             slopes: ``(B, 5, H, W)``: what moving events tell of the gradient, as in a belief.
             scale: As in :class:`DataTerm`. This evidence must be :meth:`scaled` by it.
+            differences: As in :class:`GradientData`.
         """
-        return self._pulled(self._slope_term(slopes, scale), self.weight)
+        return self._pulled(self._slope_term(slopes, scale, differences), self.weight)
 
     def solve(
-        self, prior: Prior, slopes: Tensor | None = None, scale: int = 1, history: bool = False
+        self,
+        prior: Prior,
+        slopes: Tensor | None = None,
+        scale: int = 1,
+        history: bool = False,
+        differences: Differences | None = None,
     ) -> Solution:
         """Minimise :meth:`data_term` under a prior. Clipped pixels keep to their bounds."""
         with full_precision(self.level):
-            events, weight = self._slope_term(slopes, scale), self.weight
+            events, weight = self._slope_term(slopes, scale, differences), self.weight
             # Iterations are slow to cross a clipped region unless the pull around it is weak too.
             loose = self._pulled(events, 1 / (1 / weight + 1 / _START_PULL)).solve(
                 ConjugateGradient(iterations=_START_ITERATIONS),
@@ -129,7 +138,9 @@ class FrameEvidence(TensorContainer):
             weight / area, self.level - _EXCESS * self._lost().diff(dim=1), 1 / area
         )
 
-    def _slope_term(self, slopes: Tensor | None, scale: int) -> GradientData:
+    def _slope_term(
+        self, slopes: Tensor | None, scale: int, differences: Differences | None
+    ) -> GradientData:
         """The events' slopes at the frames' contrast, less those that the frames contradict."""
         level = self.level
         if slopes is None:
@@ -150,4 +161,4 @@ class FrameEvidence(TensorContainer):
         total = information[:, :1] + information[:, 2:] + 1e-3
         misfit = blur(squared_length(measured - expected) * (scale / total).square(), 3 * scale)
         trust = 1 / (1 + misfit / (blur(self._doubt().clamp(max=1), scale) + 1e-6))
-        return GradientData(information * trust, measured * trust, scale=scale)
+        return GradientData(information * trust, measured * trust, 1.0, scale, differences)

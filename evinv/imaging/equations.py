@@ -10,8 +10,7 @@ from torch import Tensor
 from evinv._ops.pointwise import planes, pointwise, shares
 from evinv._tensors import safe_norm, squared_length
 
-# Sensor pixels of travel: below the first a window counts for little, and it can claim the second.
-_SLOW_WINDOW, _LONGEST_WINDOW = 0.5, 12.0
+_LONGEST_WINDOW = 12.0  # The sensor pixels of travel that one window can claim.
 
 
 @pointwise(planes(), planes(2), 0.5)
@@ -64,11 +63,15 @@ def outer(first: Tensor, second: Tensor) -> Tensor:
     return torch.cat([first[:, :1] * second, first[:, 1:] * second[:, 1:]], 1)
 
 
-@pointwise(planes(), planes(2), shares(), 2.0)
-def observe(iwe: Tensor, displacement: Tensor, weight: Tensor, scale: float) -> Tensor:
-    """The belief that one window gives: ``iwe = -displacement . m``."""
+@pointwise(planes(), planes(2), shares(), 0.5, 2.0)
+def observe(iwe: Tensor, displacement: Tensor, weight: Tensor, slow: float, scale: float) -> Tensor:
+    """The belief that one window gives: ``iwe = -displacement . m``, in information form.
+
+    Its planes are those of :class:`evinv.solvers.GradientData`. A displacement of ``slow`` sensor
+    pixels has half its weight.
+    """
     length = safe_norm(displacement, 1e-6)
-    heading = displacement * (weight / scale / (length + _SLOW_WINDOW * scale))
+    heading = displacement * (weight / scale / (length + slow * scale))
     # A window that claims to have swept far must not outvote all others.
     heading = heading * (_LONGEST_WINDOW * scale / length).clamp(max=1)
     return torch.cat([outer(displacement, heading), heading * -iwe], 1)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,37 +14,59 @@ from evinv.operators.base import LinearOperator
 __all__ = ["SparseOperator"]
 
 
+class _Matrix:
+    """A fixed sparse tensor that multiplies vectors."""
+
+    def __init__(self, coo: Tensor, layout: str) -> None:
+        self.on_host = None
+        if layout == "csr":
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+                self.tensor = coo.coalesce().to_sparse_csr()
+        elif coo.is_cpu:
+            # torch's own COO product takes forty times as long there. This shares its memory.
+            from scipy.sparse import coo_array
+
+            self.tensor = coo
+            self.on_host = coo_array((coo._values().numpy(), coo._indices().numpy()), coo.shape)
+        else:
+            self.tensor = coo.coalesce()
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        if self.on_host is None:
+            return self.tensor @ vector.contiguous()
+        return torch.from_numpy(self.on_host @ vector.detach().numpy())
+
+
 class _Product(torch.autograd.Function):
     """torch's own gradient for a sparse matrix passes through a dense one: gigabytes per image."""
 
     @staticmethod
     def forward(
-        ctx: Any, values: Tensor, vector: Tensor, indices: Tensor, matrix: Tensor, transpose: Tensor
-    ) -> Tensor:
-        ctx.save_for_backward(values, vector, indices)
-        ctx.matrices = (transpose, matrix)
-        return matrix @ vector.contiguous()
+        ctx: Any, values: Tensor, vector: Tensor, rows: Tensor, columns: Tensor,
+        matrices: Sequence[_Matrix],
+    ) -> Tensor:  # fmt: skip
+        ctx.save_for_backward(values, vector, rows, columns)
+        ctx.matrices = matrices
+        return matrices[0](vector)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        values, vector, indices = ctx.saved_tensors
-        to_values = upstream[indices[0]] * vector[indices[1]] if ctx.needs_input_grad[0] else None
-        return (
-            to_values,
-            _product(values, upstream, indices.flip(0), ctx.matrices),
-            None,
-            None,
-            None,
-        )
+        values, vector, rows, columns = ctx.saved_tensors
+        to_values = upstream[rows] * vector[columns] if ctx.needs_input_grad[0] else None
+        to_vector = _product(values, upstream, columns, rows, ctx.matrices[::-1])
+        return to_values, to_vector, None, None, None
 
 
-def _product(values: Tensor, vector: Tensor, indices: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+def _product(
+    values: Tensor, vector: Tensor, rows: Tensor, columns: Tensor, matrices: Sequence[_Matrix]
+) -> Tensor:
     """By the sparse matrix and its transpose if they serve, or else entry by entry."""
     if matrices and _takes_sparse(vector) and torch._C._has_storage(vector):
         with full_precision(vector):
-            return _Product.apply(values, vector, indices, *matrices)
-    terms = values * vector[indices[1]]
-    return terms.new_zeros(vector.shape).index_add(0, indices[0], terms)
+            return _Product.apply(values, vector, rows, columns, matrices)
+    terms = values * vector[columns]
+    return terms.new_zeros(vector.shape).index_add(0, rows, terms)
 
 
 def _takes_sparse(like: Tensor) -> bool:
@@ -64,8 +86,6 @@ class SparseOperator(LinearOperator):
 
     indices: Tensor
     values: Tensor
-    _matrix: Tensor | None
-    _transpose: Tensor | None
 
     def __init__(
         self, indices: Tensor, values: Tensor, shape: tuple[int, ...], layout: str = "coo"
@@ -73,34 +93,43 @@ class SparseOperator(LinearOperator):
         super().__init__()
         check_shape("values", values, "nnz")
         check_shape("indices", indices, 2, values.shape[0])
-        check_choice("layout", layout, ("coo", "csr"))
-        self.shape = tuple(shape)
+        self.shape, self.layout = tuple(shape), check_choice("layout", layout, ("coo", "csr"))
         self.register_buffer("indices", indices, persistent=False)
         self.register_buffer("values", values, persistent=False)
-        if not _takes_sparse(values):
-            self._matrix = self._transpose = None
-            return
-        fixed = self.matrix().detach()
-        for name, matrix in (("_matrix", fixed), ("_transpose", fixed.t().coalesce())):
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-                stored = matrix.to_sparse_csr() if layout == "csr" else matrix
-            self.register_buffer(name, stored, persistent=False)
+        self._build()
+
+    def _build(self) -> None:
+        self._matrices: list[_Matrix] = []
+        if _takes_sparse(self.values):
+            fixed = self._entries(self.values.detach())
+            self._matrices = [_Matrix(each, self.layout) for each in (fixed, fixed.t())]
+
+    def _apply(self, *arguments: Any, **options: Any) -> Self:
+        """The matrices follow the buffers to another device or dtype."""
+        super()._apply(*arguments, **options)
+        self._build()
+        return self
+
+    def _entries(self, values: Tensor) -> Tensor:
+        side = math.prod(self.shape)
+        return torch.sparse_coo_tensor(self.indices, values, (side, side), check_invariants=True)
 
     def matrix(self) -> Tensor:
         """The coalesced COO tensor."""
-        side = math.prod(self.shape)
-        with torch.sparse.check_sparse_tensor_invariants():
-            return torch.sparse_coo_tensor(self.indices, self.values, (side, side)).coalesce()
+        return self._entries(self.values).coalesce()
 
-    def _multiply(self, image: Tensor, indices: Tensor, *matrices: Tensor | None) -> Tensor:
+    def _multiply(self, image: Tensor, order: int) -> Tensor:
         check_shape("image", image, *self.shape)
-        built = [matrix for matrix in matrices if matrix is not None]
-        vector = image.flatten().to(self.values.dtype)
-        return _product(self.values, vector, indices, built).view(self.shape)
+        vector, (rows, columns) = (
+            image.flatten().to(self.values.dtype),
+            self.indices.unbind()[::order],
+        )
+        return _product(self.values, vector, rows, columns, self._matrices[::order]).view(
+            self.shape
+        )
 
     def forward(self, image: Tensor) -> Tensor:
-        return self._multiply(image, self.indices, self._matrix, self._transpose)
+        return self._multiply(image, 1)
 
     def adjoint(self, values: Tensor) -> Tensor:
-        return self._multiply(values, self.indices.flip(0), self._transpose, self._matrix)
+        return self._multiply(values, -1)

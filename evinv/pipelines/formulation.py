@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from evinv._tensors import check_choice
-from evinv.errors import InputError
+from evinv.errors import InputError, warn_unused
+from evinv.imaging.iwe import BLUR, LAG
 from evinv.operators import STENCILS
 from evinv.priors import Prior, make_prior
 
@@ -19,7 +21,8 @@ class Formulation:
     """Pass one as ``preset`` to switch single choices, with ``dataclasses.replace``.
 
     Attributes:
-        stencil: ``centred`` avoids the half-pixel shift of ``two_point``.
+        stencil: ``centred``, ``sobel``, or ``two_point``, which shifts the image by half a pixel.
+            Video and frames measure the whole gradient, and take it along each axis.
         blur: The IWE's Gaussian, in pixels.
         balance: Rescale ON and OFF events to equal sums.
         exponentiate: Show brightness, and not its logarithm.
@@ -34,13 +37,13 @@ class Formulation:
     """
 
     stencil: str = "centred"
-    blur: float = 0.55
+    blur: float = BLUR
     balance: bool = True
     exponentiate: bool = True
     mean_pull: float = 3e-4
     time_in_view: bool = True
     slow: float = 0.5
-    lag: float = 0.25
+    lag: float = LAG
     threshold: float = 0.3
     weight: float | None = None
 
@@ -48,6 +51,12 @@ class Formulation:
         check_choice("stencil", self.stencil, STENCILS)
         if not min(self.blur, self.mean_pull, self.slow) >= 0:
             raise InputError(f"blur, mean_pull and slow must not be negative: got {self}")
+
+    def warn_if_set(self, names: Iterable[str], reason: str) -> None:
+        """Name the choices that cannot act, unless they merely come with a preset."""
+        if self not in PRESETS.values():
+            defaults = vars(PRESETS["default"])
+            warn_unused([name for name in names if getattr(self, name) != defaults[name]], reason)
 
     def prior(self, prior: str | Prior, weight: Tensor | float | None) -> Prior:
         """The module for a prior's name, or the module that was given."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -18,23 +19,23 @@ from evinv._tensors import (
     full_precision,
     hold,
     magnitude,
-    one_thread,
 )
 from evinv.errors import InputError
 from evinv.events import Events
 from evinv.frames import CameraFrame, FrameEvidence, Response
 from evinv.imaging.colour import bayer_weights, split_colours, white_balance
-from evinv.imaging.display import tone_levels, tone_map
+from evinv.imaging.display import ToneMap, tone_levels
 from evinv.imaging.grid import blur, upsample
 from evinv.imaging.thresholds import balanced_thresholds, polarity_counts
+from evinv.imaging.warp import Warp
 from evinv.motion import Motion, MotionEstimator
 from evinv.pipelines.diagnosis import check_positive, diagnose
 from evinv.pipelines.formulation import Formulation, find_preset
-from evinv.pipelines.measurement import Measurement, measure
+from evinv.pipelines.measurement import Measurement, iwe_stage, measure
 from evinv.pipelines.with_frames import trusted_slopes, window_evidence
 from evinv.priors import Prior
-from evinv.settings import BAYER_PATTERNS, MAX_SCALE
-from evinv.solvers import DataTerm, LinearSolve
+from evinv.settings import BAYER_PATTERNS, LAYOUTS, MAX_SCALE
+from evinv.solvers import DataTerm, Differences, LinearSolve
 
 __all__ = ["Reconstruction", "Reconstructor", "Window"]
 
@@ -94,6 +95,9 @@ class Window(TensorContainer):
 class Reconstructor(nn.Module):
     """Events to images, differentiable throughout.
 
+    Its submodules do the work, here and in video: ``motion``, ``warp``, ``iwe``, ``prior`` with its
+    ``solver``, and ``tone_map``. Each may be hooked, replaced or subclassed.
+
     Args:
         prior: ``none``, ``tikhonov``, ``tv``, ``beltrami``, ``cnn``, or a prior module.
         weight: The weight of a prior given by name.
@@ -104,7 +108,8 @@ class Reconstructor(nn.Module):
             to a ``Motion`` or to flow.
         threshold: The contrast threshold. One number is balanced between the polarities if the
             preset says so; a pair, ON then OFF, is used as it is. Gradients reach a tensor.
-        layout: The operator's form: ``stencil``, ``csr`` or ``coo``.
+        layout: The operator's form: the matrix-free ``stencil``, or a sparse ``coo`` or ``csr``
+            tensor. They give the same images.
         validate: Check values and warn. On a GPU, that waits for the device.
     """
 
@@ -131,7 +136,7 @@ class Reconstructor(nn.Module):
         self.scale, self.validate = scale, validate
         self.bayer = bayer and check_choice("bayer", bayer, BAYER_PATTERNS)
         self.channels = 3 if bayer else 1
-        self.layout = check_choice("layout", layout, ("stencil", "csr", "coo"))
+        self.layout = check_choice("layout", layout, LAYOUTS)
         if isinstance(motion, str):
             motion = MotionEstimator(motion, adaptive=None if validate else False)
         self.motion = motion
@@ -143,6 +148,17 @@ class Reconstructor(nn.Module):
         if isinstance(threshold, tuple | list):
             threshold = torch.tensor(threshold)
         hold(self, "threshold", threshold)
+        self._add_stages()
+
+    def _add_stages(self) -> None:
+        self.warp: nn.Module = Warp()
+        self.iwe: nn.Module = iwe_stage(self.formulation, self.scale, bool(self.bayer))
+        self.tone_map: nn.Module = ToneMap(self.formulation.exponentiate)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "warp" not in self._modules:  # Saved whole by evinv 0.6 or earlier.
+            self._add_stages()
 
     def forward(
         self,
@@ -179,19 +195,18 @@ class Reconstructor(nn.Module):
         evidence: FrameEvidence | None = None,
     ) -> Reconstruction:
         """The second half of :meth:`forward`, after :meth:`window`."""
-        with one_thread(window.flow[:, :1]):
-            counts = None
-            if threshold is None:
-                counts = polarity_counts(window.events)
-                threshold = self.thresholds(*counts)
-            measurement = self.measure(window, threshold)
-            if self.validate:
-                diagnose(window.events, window.flow, window.t_ref, counts)
+        counts = None
+        if threshold is None:
+            counts = polarity_counts(window.events)
+            threshold = self.thresholds(*counts)
+        measurement = self.measure(window, threshold)
+        if self.validate:
+            diagnose(window.events, window.flow, window.t_ref, counts)
         framed = None
         if evidence is not None:
             framed = (
                 evidence.scaled(self.scale),
-                trusted_slopes(measurement, window.trust_map(self.scale)),
+                trusted_slopes(measurement, window.trust_map(self.scale), self.formulation.slow),
             )
         return self._solve(
             measurement, window.flow, window.confidence, history, window.trust, framed
@@ -208,6 +223,7 @@ class Reconstructor(nn.Module):
         check_shape("flow", displacement, len(iwe), 2, *iwe.shape[2:])
         if self.bayer:
             raise InputError("an IWE has its colours mixed: colour needs the events")
+        self.formulation.warn_if_set(("lag", "time_in_view"), "an IWE is warped already")
         if self.validate:
             check_finite("iwe", iwe)
             check_finite("flow", displacement)
@@ -236,8 +252,10 @@ class Reconstructor(nn.Module):
         measurement, evidence = self.measure(window), self._evidence(window, frames, response)
         with full_precision(measurement.iwe):
             if evidence is not None:
-                slopes = trusted_slopes(measurement, window.trust_map(self.scale))
-                return evidence.scaled(self.scale).data_term(slopes, self.scale)
+                slopes = trusted_slopes(
+                    measurement, window.trust_map(self.scale), self.formulation.slow
+                )
+                return evidence.scaled(self.scale).data_term(slopes, self.scale, self.differences)
             return measurement.data_term(self.formulation, self.layout)
 
     def with_motion(self, motion: nn.Module) -> Reconstructor:
@@ -280,6 +298,8 @@ class Reconstructor(nn.Module):
         acceleration = confidence = trust = None
         stated_at = t_ref
         if isinstance(given, Motion):
+            if flow_kind != "velocity":
+                raise InputError("flow_kind describes a tensor of flow, and a Motion is a velocity")
             stated_at, t_ref = given.t_ref, given.t_ref if t_ref is None else t_ref
             flow, acceleration, confidence = given.flow, given.acceleration, given.confidence
             trust = given.trust
@@ -289,8 +309,7 @@ class Reconstructor(nn.Module):
         if flow.device != events.device:
             raise InputError(f"events are on {events.device}, but flow is on {flow.device}")
         if self.validate and validate:
-            with one_thread(flow[:, :1]):
-                check_finite("flow", flow)
+            check_finite("flow", flow)
         dtype = torch.float64 if torch.float64 in (events.dtype, flow.dtype) else torch.float32
         events, flow = events if dtype == events.dtype else events.to(dtype), flow.to(dtype)
         acceleration = None if acceleration is None else acceleration.to(dtype)
@@ -327,6 +346,7 @@ class Reconstructor(nn.Module):
                 self.formulation,
                 self.scale,
                 sensitive,
+                (self.warp, self.iwe),
             )
 
     def per_colour(self, rows: Tensor) -> Tensor:
@@ -340,11 +360,17 @@ class Reconstructor(nn.Module):
     def display(self, log_brightness: Tensor) -> Tensor:
         """The images in [0, 1], each through its own tone curve."""
         levels = tone_levels(log_brightness, self.prior.contrast, self.prior.curve)
-        return tone_map(log_brightness, levels, self.formulation.exponentiate)
+        return self.tone_map(log_brightness, levels)
 
     def check_takes_frames(self) -> None:
         if self.bayer:
             raise InputError("with frames, colour comes from them: give RGB frames, and no bayer")
+        self.formulation.warn_if_set(("exponentiate", "mean_pull"), "frames set the image's levels")
+
+    @property
+    def differences(self) -> Differences:
+        """How a data term on the whole gradient is to take it."""
+        return Differences(self.formulation.stencil, self.layout)
 
     def _evidence(
         self, window: Window, frames: Sequence[CameraFrame] | None, response: Response | None
@@ -367,21 +393,21 @@ class Reconstructor(nn.Module):
             check_positive("the prior's weight", self.prior.weight)
             check_positive("the contrast threshold", self.threshold)
         if framed is None:
-            with full_precision(flow), one_thread(measurement.iwe):
+            with full_precision(flow):
                 data = measurement.data_term(self.formulation, self.layout)
             solution, known = self.prior(data, history=history), data.certainty
         else:
-            solution, known = framed[0].solve(self.prior, framed[1], self.scale, history), None
-        with one_thread(measurement.iwe):
-            if framed is None:
-                log_brightness = self.join_colours(solution.log_brightness)
-                image = self.display(log_brightness)
-            else:
-                image, log_brightness = framed[0].picture(solution.log_brightness)
-            known = measurement.certainty if known is None else known.detach()
-            niwe, certainty = measurement.niwe, known[:: self.channels]
-            if trust is not None:
-                certainty = certainty * upsample(trust.to(certainty), self.scale)
+            solution = framed[0].solve(self.prior, framed[1], self.scale, history, self.differences)
+            known = None
+        if framed is None:
+            log_brightness = self.join_colours(solution.log_brightness)
+            image = self.display(log_brightness)
+        else:
+            image, log_brightness = framed[0].picture(solution.log_brightness)
+        known = measurement.certainty if known is None else known.detach()
+        niwe, certainty = measurement.niwe, known[:: self.channels]
+        if trust is not None:
+            certainty = certainty * upsample(trust.to(certainty), self.scale)
         return Reconstruction(
             image,
             log_brightness,

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from torch import Tensor, nn
 
 from evinv._tensors import check_finite, check_shape, full_precision
+from evinv.errors import warn_unused
 from evinv.events import Events
-from evinv.imaging.display import tone_levels, tone_map
+from evinv.imaging.display import ToneMap, tone_levels
 from evinv.operators import Laplacian
 from evinv.pipelines.diagnosis import check_positive
 from evinv.pipelines.formulation import Formulation
 from evinv.pipelines.image import Reconstruction
 from evinv.priors import Prior
+from evinv.priors.learned_laplacian import LaplacianNetwork
 from evinv.solvers import LaplacianData
 
 __all__ = ["LaplacianReconstructor"]
@@ -46,11 +50,12 @@ class LaplacianReconstructor(nn.Module):
         super().__init__()
         self.prior = Formulation().prior(prior, weight)
         self.boundary, self.validate = Laplacian(boundary).boundary, validate
-        if network is None:
-            from evinv.priors.learned_laplacian import LaplacianNetwork
+        self.network = LaplacianNetwork() if network is None else network
+        self.tone_map: nn.Module = ToneMap()
 
-            network = LaplacianNetwork()
-        self.network = network
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._modules.setdefault("tone_map", ToneMap())  # Saved whole by evinv 0.6 or earlier.
 
     def forward(
         self, source: Tensor | Events, t_ref: Tensor | float | None = None, history: bool = False
@@ -59,6 +64,8 @@ class LaplacianReconstructor(nn.Module):
 
         The result's ``niwe`` is the Laplacian, and its ``flow`` is zero.
         """
+        if t_ref is not None and not isinstance(source, Events):
+            warn_unused(["t_ref"], "a Laplacian is that of one time already")
         laplacian = self.network(source.batched(), t_ref) if isinstance(source, Events) else source
         check_shape("the Laplacian", laplacian, "B", 1, "H", "W")
         if self.validate:
@@ -68,7 +75,7 @@ class LaplacianReconstructor(nn.Module):
             data = LaplacianData(laplacian, self.boundary)
         solution = self.prior(data, history=history)
         levels = tone_levels(solution.log_brightness, self.prior.contrast, self.prior.curve)
-        image = tone_map(solution.log_brightness, levels)
+        image = self.tone_map(solution.log_brightness, levels)
         flow = image.new_zeros(len(image), 2, *image.shape[2:])
         confidence = image.new_ones(len(image))
         return Reconstruction(

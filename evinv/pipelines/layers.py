@@ -12,7 +12,6 @@ from evinv._tensors import full_precision
 from evinv.errors import InputError
 from evinv.events import Events
 from evinv.imaging.grid import blur, splat, upsample
-from evinv.imaging.warp import warp_events
 from evinv.motion import MotionSegmenter, Segmentation
 from evinv.pipelines.diagnosis import diagnose
 from evinv.pipelines.image import Reconstructor, Window
@@ -122,7 +121,7 @@ class LayerReconstructor(nn.Module):
         measurements = [model.measure(window, threshold) for window in windows]
 
         with full_precision(whole.flow):
-            masks = visibility(torch.cat([_density(window) for window in windows], 1))
+            masks = visibility(torch.cat([_density(model, window) for window in windows], 1))
             flow = (torch.stack([w.flow for w in windows], 1) * masks.unsqueeze(2)).sum(1)
             masks = upsample(masks, model.scale).unsqueeze(2)
             # The composite is one more solve, of the visible layer's equation at each pixel.
@@ -156,7 +155,7 @@ class LayerReconstructor(nn.Module):
 
 
 @torch.no_grad()
-def _density(window: Window) -> Tensor:
+def _density(model: Reconstructor, window: Window) -> Tensor:
     """``(B, 1, H, W)``: warped events per pixel, whatever their polarity."""
-    x, y = warp_events(window.events, window.flow, window.t_ref)
-    return blur(splat(x, y, window.events.signed_weight.abs(), window.events.size), _MASK_BLUR)
+    warped = model.warp(window.events, window.flow, window.t_ref)
+    return blur(splat(warped.x, warped.y, warped.signed_weight.abs(), warped.size), _MASK_BLUR)

@@ -33,6 +33,8 @@ def window_evidence(
     return evidence
 
 
-def trusted_slopes(measurement: Measurement, trust: Tensor) -> Tensor:
+def trusted_slopes(measurement: Measurement, trust: Tensor, slow: float) -> Tensor:
     """The belief that the window gives, as far as its motion is trusted."""
-    return observe(measurement.iwe, measurement.displacement, trust.square(), measurement.scale)
+    return observe(
+        measurement.iwe, measurement.displacement, trust.square(), slow, measurement.scale
+    )

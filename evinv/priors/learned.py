@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -45,7 +46,6 @@ class LearnedPrior(HalfQuadraticSplitting):
         checkpointing: Recompute the network's activations in the backward pass to save memory.
     """
 
-    start: TotalVariation
     denoiser: Denoiser | FirstDenoiser
 
     def __init__(
@@ -68,9 +68,9 @@ class LearnedPrior(HalfQuadraticSplitting):
         return self.log_couplings[step].exp() * self.strength
 
     def minimize(self, data: DataTerm, initial: Tensor | None, callback: Callback) -> Solution:
-        weight = self.denoiser.start_weight * self.strength
-        start = self.start.solver(data, weight, 0.0, initial, None)
-        return self.refine(data, start, callback)
+        start = copy.copy(self.start)  # It shares the hooks, and leaves the weight as it was.
+        vars(start)["weight"] = self.start.weight * self.strength
+        return self.refine(data, start(data, initial).log_brightness, callback)
 
     def refine(self, data: DataTerm, image: Tensor, callback: Callback = None) -> Solution:
         refined = super().refine(data, image, callback)
@@ -99,6 +99,7 @@ class LearnedPrior(HalfQuadraticSplitting):
                 like = next(self.denoiser.parameters())
                 self.denoiser = kind().to(like.device, like.dtype).train(self.training)
                 self.denoiser.requires_grad_(like.requires_grad)
+                self.start.weight = kind.start_weight
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         self.make_room_for(state, prefix)

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from evinv._tensors import can_inspect, full_precision, one_thread
+from evinv._tensors import full_precision
 from evinv.errors import InputError
 from evinv.priors.base import Callback, Prior, Solution
 from evinv.priors.variation import TotalVariation
 from evinv.solvers import ConjugateGradient, DataTerm, LinearSolve
 
 __all__ = ["HalfQuadraticSplitting", "PlugAndPlay"]
-
-# Parameters times pixels. Below this, a network's layers are over before threads pay their way.
-_LIGHT_WORK = 1e11
 
 
 class HalfQuadraticSplitting(Prior):
@@ -65,17 +61,6 @@ class HalfQuadraticSplitting(Prior):
         """The ``l`` that follows a ``z``."""
         with full_precision(image):
             return data.solve(self.solver, shift=self.coupling(step), centre=image, initial=image)
-
-    def forward(
-        self, data: DataTerm, initial: Tensor | None = None, history: bool = False
-    ) -> Solution:
-        rhs, is_light = data.rhs, False
-        if can_inspect(rhs) and torch.get_num_threads() > 1:
-            # A plain function may hide a network of any size.
-            size = sum(parameter.numel() for parameter in self.parameters())
-            is_light = 0 < size * rhs.numel() <= _LIGHT_WORK
-        with one_thread(rhs) if is_light else contextlib.nullcontext():
-            return super().forward(data, initial, history)
 
     def minimize(self, data: DataTerm, initial: Tensor | None, callback: Callback) -> Solution:
         return self.refine(data, self.start(data, initial).log_brightness, callback)

@@ -19,7 +19,7 @@ from evinv.io.background import ahead
 from evinv.io.detect import is_recording_folder
 from evinv.runs.files import OutputError, atomic_file, writing
 from evinv.runs.folder import Picture
-from evinv.runs.group import Group, join_group
+from evinv.runs.group import Group, Threads, join_group
 from evinv.runs.movie import video_library
 from evinv.runs.progress import Progress
 from evinv.runs.request import Request
@@ -57,7 +57,7 @@ def run_batch(
     *,
     device: str | torch.device = "auto",
     batch_size: int | None = None,
-    threads: int | None = None,
+    threads: Threads = None,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Report:
@@ -71,13 +71,14 @@ def run_batch(
         paths: Files, dataset folders, or trees that hold them.
         batch_size: How many windows are worked on at once, of one recording or of several. By
             default what suits the device, and less if memory runs out.
-        threads: PyTorch's CPU threads. By default one for images of up to 640x480, which makes
-            results the same to the byte with and without ``torchrun``.
+        threads: PyTorch's CPU threads during the run; by default they are left as they are.
+            ``auto``, as on the command line, is one for images of up to 640x480. That is quick
+            beside a busy core, and gives the same bytes with and without ``torchrun``.
         overwrite: Replace earlier results, instead of continuing or refusing them.
     """
     request, progress, output = request or Request(), progress or Progress(), Path(output)
     for name, value in (("batch size", batch_size), ("number of threads", threads)):
-        if value is not None and not 1 <= value <= _MOST_AT_ONCE:
+        if value is not None and value != "auto" and not 1 <= value <= _MOST_AT_ONCE:
             raise InputError(f"the {name} must be from 1 to {_MOST_AT_ONCE}, not {value}")
     jobs = _jobs([Path(path) for path in paths], output)
     is_single = jobs[0].destination == output

@@ -8,7 +8,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from evinv.errors import EvinvError, InputError
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import torch
 
 Value = TypeVar("Value")
+Threads = int | Literal["auto"] | None
 
 # A process that has finished its share waits this long for the slowest.
 _PATIENCE = datetime.timedelta(days=14)
@@ -86,16 +87,19 @@ def join_group() -> Iterator[Group]:
 
 
 @contextlib.contextmanager
-def cpu_threads(count: int | None, pixels: int) -> Iterator[None]:
-    """Limit PyTorch's threads: by default to one, unless the images are large.
+def cpu_threads(count: Threads, pixels: int) -> Iterator[None]:
+    """Limit PyTorch's threads if asked to. ``auto`` is one, unless the images are large.
 
     Sums round differently for each number of threads, and ``torchrun`` gives a process just one.
     With one everywhere, a run writes the same bytes however it is started.
     """
+    if count is None or (count == "auto" and pixels > _ONE_THREAD_PIXELS):
+        yield
+        return
     import torch
 
     before = torch.get_num_threads()
-    torch.set_num_threads(count or (1 if pixels <= _ONE_THREAD_PIXELS else before))
+    torch.set_num_threads(1 if count == "auto" else count)
     try:
         yield
     finally:

@@ -104,7 +104,8 @@ class Outputs:
         bit_depth: Of the PNG frames: 8 or 16.
         hdr: Also write each frame's log brightness as float32.
         mp4: Also write a video.
-        mp4_fps: Its playback rate; by default real time, where that is 5 to 60 frames a second.
+        mp4_fps: Its playback rate, which implies ``mp4``. By default real time, where that is 5 to
+            60 frames a second.
         certainty: Also write each frame's map of how well the events tell each pixel.
     """
 
@@ -119,6 +120,7 @@ class Outputs:
             raise InputError(f"the bit depth must be 8 or 16, not {self.bit_depth}")
         if self.mp4_fps is not None and not 0.01 <= self.mp4_fps <= 1000:
             raise InputError(f"the playback rate must be from 0.01 to 1000, not {self.mp4_fps}")
+        object.__setattr__(self, "mp4", self.mp4 or self.mp4_fps is not None)
 
 
 @dataclass(frozen=True)

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from evinv.errors import InputError
+from evinv.errors import InputError, warn_unused
 from evinv.io.limits import check_output_size
-from evinv.io.source import blame
+from evinv.io.source import ReadOptions, blame
 from evinv.runs.folder import Picture, ResultFolder
 from evinv.runs.group import choose_device
 from evinv.runs.request import Request, Timing, fingerprint
 from evinv.settings import Settings
 
 # The settings that still mean something once the events are warped and summed.
-_APPLICABLE = ("prior", "weight", "denoiser", "preset", "threshold", "scale", "fast")
+_APPLICABLE = ("prior", "weight", "denoiser", "preset", "threshold", "scale", "fast", "layout")
 
 
 def run_iwe(path: Path, output: Path, request: Request, device: str, overwrite: bool) -> int:
@@ -30,6 +30,14 @@ def run_iwe(path: Path, output: Path, request: Request, device: str, overwrite: 
             raise InputError(f"the setting {name} needs events, and does not apply to an IWE")
     if request.timing != Timing() or request.outputs.mp4:
         raise InputError("an IWE gives one frame, so times and video do not apply")
+    unread = [
+        name
+        for name, value in vars(request.reading).items()
+        if value != getattr(ReadOptions(), name)
+    ]
+    warn_unused(
+        unread + ["flow_timestamps"] * bool(flow.timestamps), "an IWE has no events to read"
+    )
     iwe = _read_iwe(path)
     check_output_size((iwe.shape[0], iwe.shape[1]), settings.scale)
     request = replace(request, settings=replace(settings, mode="independent"))

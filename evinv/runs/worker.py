@@ -16,7 +16,7 @@ from evinv.errors import InputError
 from evinv.io import Recording
 from evinv.io.limits import check_output_size
 from evinv.runs.folder import Picture, ResultFolder
-from evinv.runs.group import Group, choose_device, cpu_threads
+from evinv.runs.group import Group, Threads, choose_device, cpu_threads
 from evinv.runs.progress import Progress
 from evinv.runs.request import Request, identify_recording
 from evinv.runs.task import Job, Task
@@ -35,7 +35,7 @@ class Execution(NamedTuple):
 
     device: str | torch.device
     batch_size: int | None
-    threads: int | None
+    threads: Threads
     overwrite: bool
 
 

@@ -2,13 +2,14 @@
 
 from evinv.solvers.admm import ADMM
 from evinv.solvers.cg import ConjugateGradient, LinearSolve, Status
-from evinv.solvers.data import DataTerm, GradientData, LaplacianData, LeastSquares
+from evinv.solvers.data import DataTerm, Differences, GradientData, LaplacianData, LeastSquares
 from evinv.solvers.preconditioner import SpectralPreconditioner
 
 __all__ = [
     "ADMM",
     "ConjugateGradient",
     "DataTerm",
+    "Differences",
     "GradientData",
     "LaplacianData",
     "LeastSquares",

@@ -18,7 +18,6 @@ from evinv._tensors import (
     full_precision,
     is_real,
     is_transformed,
-    one_thread,
     wants_gradient,
 )
 from evinv.errors import InputError
@@ -105,7 +104,7 @@ class _Retraced(torch.autograd.Function):
             matrix = replace(steps.matrix, information=information)
             return [x for x, _ in replace(steps, matrix=matrix).run(x, rhs, radius)][-1]
 
-        with full_precision(upstream), one_thread(upstream):
+        with full_precision(upstream):
             if torch.is_grad_enabled():  # A second derivative needs the graph of every step.
                 x = images[0][0] if start is None else start
                 return *pull_back(again, wanted, upstream, x, rhs, radius, information), None
@@ -176,7 +175,7 @@ class ADMM(nn.Module):
         rhs = data.rhs
         if initial is not None:
             check_shape("initial", initial, *rhs.shape)
-        with full_precision(rhs), one_thread(rhs):
+        with full_precision(rhs):
             matrix, inverse = data.matrix(), data.majorizer(self.penalty, _CURVATURE)
             steps = _Steps(matrix, inverse, self.iterations, self.penalty, lift)
             x = torch.zeros_like(rhs) if initial is None else initial.to(rhs.dtype)

@@ -20,7 +20,6 @@ from evinv._tensors import (
     is_capturing,
     is_real,
     is_transformed,
-    one_thread,
 )
 from evinv.errors import InputError
 from evinv.solvers.implicit import LinearMap, differentiable
@@ -167,7 +166,7 @@ class ConjugateGradient(nn.Module):
             check_shape("initial", initial, *rhs.shape)
         rhs = at_least_float32(rhs)
         precondition = preconditioner or (lambda residual: residual)
-        with full_precision(rhs), one_thread(rhs):
+        with full_precision(rhs):
             # Only a product shows whether the matrix closes over something that wants a gradient.
             is_learning = is_transformed() or (
                 torch.is_grad_enabled() and (rhs.requires_grad or matrix(rhs).requires_grad)
@@ -180,8 +179,7 @@ class ConjugateGradient(nn.Module):
 
             def solve_again(other: Tensor) -> Tensor:
                 tolerance = self._tolerance(other.dtype, _FOR_DERIVATIVE)
-                with one_thread(other):
-                    return self._iterate(matrix, other, precondition, tolerance, None, None).value
+                return self._iterate(matrix, other, precondition, tolerance, None, None).value
 
             return replace(solve, value=differentiable(solve.value, matrix, rhs, solve_again))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -16,10 +16,11 @@ from evinv._tensors import (
     check_shape,
     dot,
     each_sample,
-    one_thread,
     per_sample,
+    symmetric_product,
 )
 from evinv.operators import Laplacian, LinearOperator
+from evinv.operators.axes import AxisDerivatives
 from evinv.operators.gradient import (
     centred_gradient_adjoint,
     gradient,
@@ -31,7 +32,7 @@ from evinv.solvers.implicit import LinearMap
 from evinv.solvers.preconditioner import SpectralPreconditioner
 from evinv.solvers.stencil import Stencil
 
-__all__ = ["DataTerm", "GradientData", "LaplacianData", "LeastSquares"]
+__all__ = ["DataTerm", "Differences", "GradientData", "LaplacianData", "LeastSquares"]
 
 Coefficient = Tensor | float  # A number, or one value per sample.
 
@@ -148,12 +149,11 @@ class DataTerm(ABC):
         callback: Callable[[Tensor], None] | None = None,
     ) -> LinearSolve:
         """Minimise the cost plus ``smoothing/2 |grad l|^2 + shift/2 |l - centre|^2``."""
-        with one_thread(self.rhs):
-            shift = per_sample(shift, self.rhs)
-            rhs = self.rhs if centre is None else self.rhs + shift * centre
-            pull = self.pull.mean((1, 2, 3), True) if isinstance(self.pull, Tensor) else self.pull
-            preconditioner = self._inverse(smoothing, pull + shift + _SHIFT_FLOOR, None)
-            return solver(self.matrix(smoothing, shift), rhs, preconditioner, initial, callback)
+        shift = per_sample(shift, self.rhs)
+        rhs = self.rhs if centre is None else self.rhs + shift * centre
+        pull = self.pull.mean((1, 2, 3), True) if isinstance(self.pull, Tensor) else self.pull
+        preconditioner = self._inverse(smoothing, pull + shift + _SHIFT_FLOOR, None)
+        return solver(self.matrix(smoothing, shift), rhs, preconditioner, initial, callback)
 
 
 class LeastSquares(DataTerm):
@@ -202,6 +202,13 @@ class LeastSquares(DataTerm):
         return SpectralPreconditioner(self.rhs, along[0], along[1], smoothing, shift, self.centred)
 
 
+class Differences(NamedTuple):
+    """How a gradient is taken: a ``Formulation``'s stencil, in a ``Reconstructor``'s layout."""
+
+    stencil: str = "centred"
+    layout: str = "stencil"
+
+
 class GradientData(DataTerm):
     """What is known of the gradient ``g`` at each pixel: the cost ``1/2 g'Ag - evidence'g``.
 
@@ -213,19 +220,32 @@ class GradientData(DataTerm):
         information: ``A`` as xx, xy and yy, ``(B, 3, H, W)``.
         evidence: ``(B, 2, H, W)``.
         bound: An upper limit on the eigenvalues of ``A``.
+        differences: By default central ones, without a matrix, for which the solvers are fused.
     """
 
     information: Tensor
 
     def __init__(
-        self, information: Tensor, evidence: Tensor, bound: float = 1.0, scale: int = 1
+        self,
+        information: Tensor,
+        evidence: Tensor,
+        bound: float = 1.0,
+        scale: int = 1,
+        differences: Differences | None = None,
     ) -> None:
         check_shape("information", information, "B", 3, "H", "W")
         check_shape("evidence", evidence, len(information), 2, *information.shape[2:])
         self.information, self.evidence = alike(information.contiguous(), evidence)
-        super().__init__(centred_gradient_adjoint(self.evidence), bound, scale)
+        stencil, layout = differences or Differences()
+        self.operator, self.centred = None, stencil != "two_point"
+        if (stencil, layout) != Differences():
+            self.operator = AxisDerivatives(self.evidence, stencil, layout)
+        adjoint = centred_gradient_adjoint if self.operator is None else self.operator.adjoint
+        super().__init__(adjoint(self.evidence), bound, scale)
 
     def _normal(self, image: Tensor) -> Tensor:
+        if self.operator is not None:
+            return self.operator.adjoint(symmetric_product(self.information, self.operator(image)))
         return Stencil(self.information, None, each_sample(0.0, self.rhs), None)(image)
 
     def slopes(self) -> tuple[Tensor, Tensor]:
@@ -244,11 +264,13 @@ class GradientData(DataTerm):
         self, smoothing: Coefficient, shift: Coefficient, bound: float | None
     ) -> LinearMap:
         if bound is not None:
-            return SpectralPreconditioner(self.rhs, bound, bound, smoothing, shift)
+            return SpectralPreconditioner(self.rhs, bound, bound, smoothing, shift, self.centred)
         along_x, _, along_y = self.information.detach().mean((2, 3)).unbind(1)
-        return SpectralPreconditioner(self.rhs, along_x, along_y, smoothing, shift)
+        return SpectralPreconditioner(self.rhs, along_x, along_y, smoothing, shift, self.centred)
 
     def matrix(self, smoothing: Coefficient = 0.0, shift: Coefficient = 0.0) -> LinearMap:
+        if self.operator is not None:
+            return super().matrix(smoothing, shift)
         pull = self.pull if isinstance(self.pull, Tensor) else None
         shift = each_sample(shift if pull is not None else shift + self.pull, self.rhs)
         weights = None if _is_zero(smoothing) else each_sample(smoothing, self.rhs)

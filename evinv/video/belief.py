@@ -15,7 +15,7 @@ from evinv._ops.resampling import resample
 from evinv._tensors import is_all, squared_length, symmetric_product
 from evinv.imaging.equations import mean_gradient
 from evinv.operators.gradient import centred_gradient
-from evinv.solvers import GradientData
+from evinv.solvers import Differences, GradientData
 
 # The travel, in sensor pixels, below which a whole belief counts for little.
 _FAINT_BELIEF = 0.3
@@ -132,7 +132,9 @@ def filled_belief(belief: Tensor, slopes: Tensor, lacking: Tensor, resting: Tens
     return (belief + made_up) * (1 / (belief[:, :1] + belief[:, 2:3] + 2 * fill + _FAINT_BELIEF))
 
 
-def data_term(belief: Tensor, level: Tensor, pull: float, scale: int) -> GradientData:
+def data_term(
+    belief: Tensor, level: Tensor, pull: float, scale: int, differences: Differences
+) -> GradientData:
     """The belief as a cost, with each pixel's total weight levelled off at 1.
 
     What the belief lacks is made up by ``level``, both in its slopes and as the value that the
@@ -145,6 +147,6 @@ def data_term(belief: Tensor, level: Tensor, pull: float, scale: int) -> Gradien
     sure = certainty(belief)
     one_axis = (2 - 2 * sure.mean((2, 3), keepdim=True)).clamp(max=1)
     weight = (pull * one_axis.square() + _UNSEEN_PULL * lacking) / scale**2
-    data = GradientData(levelled[:, :3], levelled[:, 3:], scale=scale)
+    data = GradientData(levelled[:, :3], levelled[:, 3:], 1.0, scale, differences)
     data.certainty = sure
     return data.pulled(weight, level, bound=(pull + _UNSEEN_PULL) / scale**2)

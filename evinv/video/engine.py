@@ -56,7 +56,7 @@ class Engine(nn.Module):
     ) -> None:
         super().__init__()
         self.tracker = Tracker(reconstructor, align=not fast)
-        self.explainer = Explainer(reconstructor, filter_noise)
+        self.explainer = Explainer(filter_noise)
         self.rule, self.causal, self.look_ahead = rule, causal, look_ahead
 
     def forward(
@@ -127,7 +127,7 @@ class Engine(nn.Module):
     ) -> list[Sighting]:
         """What needs no belief, for turns of ``counts`` windows. As many as fit share a batch."""
         model, cuts = self.tracker.reconstructor, [cut for cut, _ in items]
-        windows = self.explainer(cuts, where)
+        windows = self.explainer(model, cuts, where)
         numbers = [
             (*_balance(cut, state), cut.gap, cut.length, *cut.context.size[::-1])
             for cut, state in items

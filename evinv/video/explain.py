@@ -45,18 +45,16 @@ def own_time(cut: Cut, model: Reconstructor, time: float) -> float:
 class Explainer(nn.Module):
     """Pairs windows with their motion."""
 
-    def __init__(self, reconstructor: Reconstructor, filter_noise: bool) -> None:
+    def __init__(self, filter_noise: bool) -> None:
         super().__init__()
-        self.reconstructor = reconstructor
         # Isolated events stay: in a short window they are most of a faint texture.
         self.filter = NoiseFilter(radius=0) if filter_noise else nn.Identity()
 
-    def forward(self, cuts: Sequence[Cut], where: Placement) -> Window:
+    def forward(self, model: Reconstructor, cuts: Sequence[Cut], where: Placement) -> Window:
         """A batch with a row for each cut, in which only that cut's own events are valid."""
-        model = self.reconstructor
         is_estimated = isinstance(model.motion, MotionEstimator)
         if len(cuts) > 1 and not is_estimated:  # A user's module may take one packet only.
-            return join([self([cut], where) for cut in cuts])
+            return join([self(model, [cut], where) for cut in cuts])
         packets = [on_own_clock(cut, model) for cut in cuts]
         pairs = list(zip(packets, cuts, strict=True))
         spans = torch.stack([packet.t[[0, cut.borrowed, -1]] for packet, cut in pairs])

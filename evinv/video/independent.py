@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,8 +15,11 @@ from evinv.frames.film import Film
 from evinv.imaging.noise import NoiseFilter
 from evinv.imaging.thresholds import polarity_counts
 from evinv.io import Recording
+from evinv.motion import MotionSegmenter
 from evinv.pipelines.image import Reconstructor
 from evinv.pipelines.laplacian import LaplacianReconstructor
+from evinv.pipelines.layers import LayerReconstructor
+from evinv.priors.learned_laplacian import LaplacianNetwork
 from evinv.settings import Settings
 from evinv.video.frame import Frame, completed
 from evinv.video.rows import join
@@ -38,7 +42,7 @@ def _batches(times: list[float], size: int, film: Film | None) -> Iterator[list[
 class IndependentWindows(nn.Module):
     """Reads a window for each time, and sends batches of them through a one-window pipeline."""
 
-    def __init__(self, settings: Settings, reconstructor: Reconstructor) -> None:
+    def __init__(self, settings: Settings) -> None:
         super().__init__()
         self.settings = settings
         paper = settings.preset == "paper"
@@ -46,12 +50,16 @@ class IndependentWindows(nn.Module):
         self.filter = NoiseFilter() if filtered else nn.Identity()
         self.adapts = not (paper or settings.window_events or settings.window_seconds)
         self.rule = WindowRule(stretch=2 if settings.fast else 1)
-        self.laplacian = LaplacianReconstructor(reconstructor.prior) if settings.laplacian else None
-        self.layers = None
-        if settings.layers:
-            from evinv.pipelines.layers import LayerReconstructor
+        self.network = LaplacianNetwork() if settings.laplacian else None
+        self.segmenter = MotionSegmenter(settings.layers) if settings.layers else None
 
-            self.layers = LayerReconstructor(settings.layers, reconstructor)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for old, new in (("laplacian", "network"), ("layers", "segmenter")):  # Up to evinv 0.6.
+            if old in state["_modules"]:
+                state["_modules"][new] = getattr(state["_modules"].pop(old), new)
+            elif old in state:
+                state[new] = state.pop(old)
+        super().__setstate__(state)
 
     @torch.no_grad()
     def frames(
@@ -73,10 +81,12 @@ class IndependentWindows(nn.Module):
             events = self.filter(Events.stack(packets).to(device))
             t_ref = events.t.new_tensor(own)
             layers: list[tuple[Tensor | None, Tensor | None]] = [(None, None)] * len(some)
-            if self.laplacian is not None:
-                result = self.laplacian(events, t_ref)
-            elif self.layers is not None:
-                result = self.layers(events, t_ref=t_ref)
+            if self.network is not None:
+                laplacian = LaplacianReconstructor(model.prior, network=self.network)
+                laplacian.tone_map = model.tone_map
+                result = laplacian(events, t_ref)
+            elif self.segmenter is not None:
+                result = LayerReconstructor(self.segmenter, model)(events, t_ref=t_ref)
                 layers = list(zip(result.layers, result.masks, strict=True))
             else:
                 window = model.window(events, t_ref=t_ref)

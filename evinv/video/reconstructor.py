@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Generator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from evinv.errors import InputError
+from evinv.checkpoints import merge_keys
+from evinv.errors import InputError, warn_unused
 from evinv.events import Events
 from evinv.frames import CameraFrame, Response
 from evinv.frames.streamed import StreamedFilm
@@ -59,6 +61,8 @@ class VideoReconstructor(nn.Module):
         response: Response | None = None,
     ) -> None:
         super().__init__()
+        if causal and look_ahead:
+            warn_unused(["look_ahead"], "causal frames draw on no later window")
         if look_ahead is None:
             look_ahead = 1 if fast else 6
         if look_ahead < 0 or batch_size < 1:
@@ -72,6 +76,12 @@ class VideoReconstructor(nn.Module):
         if frames or response is not None:
             reconstructor.check_takes_frames()
             self._film = StreamedFilm(causal, filter_noise, response)
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        holders = ("engine.explainer", "tracker", "cutter")  # Up to 0.6, each listed the weights.
+        renamed = {f"{name}.reconstructor.": "engine.tracker.reconstructor." for name in holders}
+        merge_keys(state, prefix, renamed)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def forward(
         self,

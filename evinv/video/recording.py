@@ -12,7 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from evinv.errors import InputError
+from evinv.checkpoints import merge_keys
+from evinv.errors import InputError, warn_unused
 from evinv.events import Events
 from evinv.frames.recorded import RecordedFilm
 from evinv.imaging.rectify import rectify
@@ -41,6 +42,14 @@ _TIME_SLACK = 1e-6
 _DOUBTFUL = 0.3
 _FAST_TOLERANCE = 0.02
 _TV_WITH_FRAMES = 0.002  # Frames leave less noise to remove, and faint highlights would go with it.
+# Up to evinv 0.6, a state dict listed the same weights under each of their users.
+_EARLIER_KEYS = {
+    "video.engine.tracker.reconstructor.": "reconstructor.",
+    "video.engine.explainer.reconstructor.": "reconstructor.",
+    "independent.layers.reconstructor.": "reconstructor.",
+    "independent.laplacian.prior.": "reconstructor.prior.",
+    "independent.laplacian.network.": "independent.network.",
+}
 
 
 class _GivenFlow(nn.Module):
@@ -69,7 +78,9 @@ class RecordingReconstructor(nn.Module):
     ) -> None:
         super().__init__()
         self.settings = settings = settings or Settings()
-        if prior is None and settings.denoiser:
+        if prior is not None:
+            warn_unused(settings.given("weight", "denoiser"), "a prior module was given")
+        elif settings.denoiser:
             denoiser = load_denoiser(settings.denoiser)
             weight = settings.weight
             prior = PlugAndPlay(denoiser) if weight is None else PlugAndPlay(denoiser, weight)
@@ -88,11 +99,25 @@ class RecordingReconstructor(nn.Module):
             bayer=None if settings.frames else settings.bayer,  # Frames bring their own colour.
             motion=MotionEstimator(settings.motion, time_varying=time_varying, fast=settings.fast),
             threshold=settings.threshold,
+            layout=settings.layout,
         )
         if settings.fast and prior is None and isinstance(self.reconstructor.prior, Tikhonov):
             self.reconstructor.prior.solver = ConjugateGradient(_FAST_TOLERANCE)
-        self.independent = IndependentWindows(settings, self.reconstructor)
-        self.video = self._video(self.reconstructor)
+        self.independent = IndependentWindows(settings)
+
+    @property
+    def video(self) -> VideoReconstructor:
+        """The stream's driver. It only borrows ``reconstructor``, so it is no submodule."""
+        if isinstance(video := self._modules.get("video"), VideoReconstructor):  # The user's own.
+            return video
+        video = vars(self).get("_driver")
+        if video is None or video.engine.tracker.reconstructor is not self.reconstructor:
+            video = vars(self)["_driver"] = self._video(self.reconstructor)
+        return video
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        merge_keys(state, prefix, _EARLIER_KEYS)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def times(self, recording: Recording, fps: float | None = None) -> list[float]:
         """Frame times that cover the recording: at a rate, or else one for each window."""
@@ -198,6 +223,8 @@ class RecordingReconstructor(nn.Module):
         if (settings.rectify or settings.gyroscope) and recording.camera is None:
             need = "rectifying" if settings.rectify else "motion from the gyroscope"
             raise InputError(f"{recording.path}: {need} needs a calibration, and there is none")
+        if flow:
+            warn_unused(settings.given("motion"), "the flow is given")
         if flow and (settings.gyroscope or settings.layers or settings.laplacian):
             raise InputError(
                 "given flow does not go with a gyroscope, layers or the Laplacian path"

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from evinv._tensors import download, upload
-from evinv.imaging.display import tone_map
 from evinv.video import belief as beliefs
 from evinv.video.explain import own_time
 from evinv.video.frame import Frame, completed
@@ -72,9 +71,8 @@ def render(
         if guides := [guide for row in rows if (guide := carried[row]) is not None]:
             evidence = join(guides).fuse().scaled(model.scale)
             slopes = beliefs.without_stray_directions(own_belief[:, :5])
-            shown = evidence.picture(
-                evidence.solve(model.prior, slopes, model.scale).log_brightness
-            )
+            solved = evidence.solve(model.prior, slopes, model.scale, False, model.differences)
+            shown = evidence.picture(solved.log_brightness)
             pictures += torch.cat([*shown, beliefs.certainty(own_belief)], 1)
         else:
             pictures += _from_events(tracker, own_belief, states, [due[row] for row in rows])
@@ -109,7 +107,7 @@ def _from_events(
         tone = follow(states[item.stream].tone, own, item.position)
         states[item.stream] = replace(states[item.stream], tone=tone)
         eased.append(tone[0])
-    image = tone_map(log_brightness, torch.cat(eased), model.formulation.exponentiate)
+    image = model.tone_map(log_brightness, torch.cat(eased))
     return torch.cat([image, log_brightness, certainty], 1)
 
 

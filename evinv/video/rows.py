@@ -5,14 +5,13 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from evinv._tensors import without_denormals
 from evinv.events import Events
 
 Rows = TypeVar("Rows")
@@ -41,15 +40,10 @@ class Placement:
         """How many windows each of so many streams may add to a step."""
         return max(1, max(self.rows, self.windows) // streams)
 
-    @contextlib.contextmanager
-    def tracking(self) -> Iterator[None]:
-        """Makes a CPU's many small operations on beliefs cheaper. No user's module runs within."""
-        with contextlib.ExitStack() as stack:
-            if self.device.type == "cpu":
-                stack.enter_context(without_denormals())
-                if self.is_private:
-                    stack.enter_context(torch.inference_mode())
-            yield
+    def tracking(self) -> contextlib.AbstractContextManager[object]:
+        """Makes a CPU's many small operations on beliefs cheaper."""
+        is_cheaper = self.is_private and self.device.type == "cpu"
+        return torch.inference_mode() if is_cheaper else contextlib.nullcontext()
 
 
 def join(parts: Sequence[Rows], without: Collection[str] = ()) -> Rows:

@@ -55,12 +55,12 @@ class Sighting:
     claim: Claim | None
 
 
-@pointwise(planes(), planes(2), planes(2), shares(), 2.0)
+@pointwise(planes(), planes(2), planes(2), shares(), 0.5, 2.0)
 def observed_after(
-    iwe: Tensor, displacement: Tensor, half: Tensor, trust: Tensor, scale: float
+    iwe: Tensor, displacement: Tensor, half: Tensor, trust: Tensor, slow: float, scale: float
 ) -> Tensor:
     """What a window says once its IWE has moved by ``half`` of what its flow has gained."""
-    return observe(iwe, displacement + 2 * half, update.equation_weight(trust), scale)
+    return observe(iwe, displacement + 2 * half, update.equation_weight(trust), slow, scale)
 
 
 class Tracker(nn.Module):
@@ -174,8 +174,8 @@ class Tracker(nn.Module):
     def data_term(self, belief: Tensor) -> DataTerm:
         """The cost to hand to a prior."""
         model, belief = self.reconstructor, _with_level(belief)
-        level = sums.brightness(belief[:, 5:])
-        return data_term(belief[:, :5], level, model.formulation.mean_pull, model.scale)
+        level, pull = sums.brightness(belief[:, 5:]), model.formulation.mean_pull
+        return data_term(belief[:, :5], level, pull, model.scale, model.differences)
 
     def _alone(
         self, window: Window, threshold: Tensor | None, length: Tensor | None, extent: Tensor | None
@@ -222,7 +222,8 @@ class Tracker(nn.Module):
         faster = faster if scale == 1 else shrink(faster, scale, *window.flow.shape[2:])
         window, half = replace(window, flow=window.flow + faster), self._each(half)
         iwe = resample(claim.iwe, half, 0)
-        observed = observed_after(iwe, claim.displacement, half, self._each(trust), scale)
+        slow = model.formulation.slow
+        observed = observed_after(iwe, claim.displacement, half, self._each(trust), slow, scale)
         step = replace(
             step,
             window=window,
@@ -275,7 +276,8 @@ class Tracker(nn.Module):
         return iwe, displacement * self._each(seen)
 
     def _observe(self, step: Step, iwe: Tensor, displacement: Tensor) -> Tensor:
-        return observe(iwe, displacement, self._each(step.weight), self.reconstructor.scale)
+        model, weight = self.reconstructor, self._each(step.weight)
+        return observe(iwe, displacement, weight, model.formulation.slow, model.scale)
 
     def _sum_until(self, step: Step, time: Tensor) -> Tensor:
         events = step.window.events

@@ -261,10 +261,10 @@ def test_pointwise_kernels_take_views_and_broadcast(choice, trusting):
     displacement = torch.randn(1, 2, 7, 5, device=device).mT
     for weight in (iwe.new_full((2, 1, 1, 1), 0.5), iwe.new_ones(()).expand(2, 1, 5, 7)):
         with kernels.choose(choice):
-            found = operator(iwe, displacement, weight, 2)
+            found = operator(iwe, displacement, weight, 0.5, 2)
             with pytest.raises(RuntimeError, match="observe"):
-                operator(iwe, displacement[..., 1:], weight, 2)
-        expected = operator.reference(iwe, displacement.expand(2, -1, -1, -1), weight, 2)
+                operator(iwe, displacement[..., 1:], weight, 0.5, 2)
+        expected = operator.reference(iwe, displacement.expand(2, -1, -1, -1), weight, 0.5, 2)
         torch.testing.assert_close(found, expected)
 
 

@@ -7,6 +7,7 @@ from scipy.ndimage import gaussian_filter
 
 from evinv import Events, imaging
 from evinv.imaging.display import ToneMap
+from evinv.imaging.thresholds import balanced_thresholds
 from evinv.operators import DirectionalDerivative
 from evinv.simulate import example
 
@@ -61,7 +62,7 @@ def test_time_in_view_known_values():
 
 def test_balance_evens_out_a_biased_sensor_and_survives_one_polarity():
     on, off = torch.tensor([44e3, 96e3, 1e5]), torch.tensor([56e3, 4e3, 0])
-    rising, falling = imaging.balanced_thresholds(on, off, 0.3).unbind(1)
+    rising, falling = balanced_thresholds(on, off, 0.3).unbind(1)
     assert ((rising * on / (falling * off))[:2] - 1).abs().max() < 0.02
     assert 0.15 < rising[2] < falling[2] < 7
 

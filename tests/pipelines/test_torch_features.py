@@ -26,7 +26,7 @@ from evinv import (
 )
 from evinv.camera import FisheyeCamera
 from evinv.operators import DirectionalDerivative
-from evinv.priors import PlugAndPlay, Tikhonov, TotalVariation
+from evinv.priors import Tikhonov, TotalVariation
 from evinv.simulate import example
 from evinv.solvers import ADMM, ConjugateGradient
 
@@ -293,35 +293,6 @@ def test_tv_keeps_little_for_backward():
     with kernels.disabled(), torch.autograd.graph.saved_tensors_hooks(keep, lambda v: v):
         TotalVariation()(data)
     assert 160 < sum(kept.values()) / data.rhs.numel() < 210
-
-
-@pytest.mark.parametrize("prior", ["tikhonov", "tv"])
-def test_small_solves_take_one_thread_and_give_the_others_back(prior):
-    model, seen = Reconstructor(prior), set()
-    data = model.data_term(*packet())
-    torch.set_num_threads(2)
-    try:
-        model.prior.minimize(data, None, lambda _: seen.add(torch.get_num_threads()))
-        assert (seen, torch.get_num_threads()) == ({1}, 2)
-    finally:
-        torch.set_num_threads(1)
-
-
-@pytest.mark.parametrize(("parameters", "threads"), [(10**3, 1), (10**12, 2), (0, 2)])
-def test_only_light_denoisers_are_kept_to_one_thread(parameters, threads):
-    class Denoiser(torch.nn.Module):
-        def forward(self, image, sigma):
-            seen.add(torch.get_num_threads())
-            return image
-
-    denoiser, seen = Denoiser(), set()
-    denoiser.weight = torch.nn.Parameter(torch.empty(parameters, device="meta"))
-    torch.set_num_threads(2)
-    try:
-        Reconstructor(PlugAndPlay(denoiser, steps=1))(*packet())
-        assert (seen, torch.get_num_threads()) == ({threads}, 2)
-    finally:
-        torch.set_num_threads(1)
 
 
 def documented_names():

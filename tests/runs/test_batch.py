@@ -154,7 +154,7 @@ def test_threads_of_the_process_do_not_change_the_result(tmp_path):
     wanted = Request(settings, timing=Timing(times=(0.05,)), outputs=Outputs(hdr=True))
     for threads in (3, 1):
         torch.set_num_threads(threads)
-        run(tmp_path / "events", tmp_path / str(threads), wanted)
+        run(tmp_path / "events", tmp_path / str(threads), wanted, threads="auto")
         assert torch.get_num_threads() == threads
     assert digest(tmp_path / "3") == digest(tmp_path / "1")
 

@@ -8,7 +8,6 @@ from evinv.simulate import Sensor, example
 from evinv.video import run_segments, segments
 from evinv.video.engine import Engine
 from evinv.video.explain import Explainer
-from evinv.video.rows import Placement
 
 pytestmark = pytest.mark.filterwarnings("ignore::evinv.EvinvWarning")
 TIMES = [0.05, 0.12, 0.2]
@@ -69,9 +68,9 @@ def test_sizes_share_a_batch_and_do_not_feel_it(planned, alone, monkeypatch):
 def test_a_cpu_batches_the_windows_of_one_stream(planned, alone, monkeypatch):
     streams, windows, explain = [], [], Explainer.forward
 
-    def counted(self, cuts, where):
+    def counted(self, model, cuts, where):
         windows.append(len(cuts))
-        return explain(self, cuts, where)
+        return explain(self, model, cuts, where)
 
     spy(monkeypatch, lambda states, _: streams.append(len(states)))
     monkeypatch.setattr(Explainer, "forward", counted)
@@ -116,21 +115,6 @@ def test_segments_join_without_a_seam(tmp_path, monkeypatch):
         at_seams.append((cut - whole)[[segment.frames.start for segment in later]])
         between_frames.append(whole.diff(dim=0))
     assert torch.cat(at_seams).abs().mean() < min(torch.cat(between_frames).abs().mean() / 2, 0.03)
-
-
-@pytest.mark.parametrize("flushing", [False, True])
-def test_tracking_leaves_the_threads_and_the_denormals_as_they_were(flushing):
-    tiny, threads = torch.tensor([1e-30]), torch.get_num_threads()
-    if not torch.set_flush_denormal(flushing):
-        pytest.skip("this CPU always keeps denormal numbers")
-    torch.set_num_threads(2)
-    try:
-        with Placement(torch.device("cpu"), 1).tracking():
-            assert not tiny * 1e-10
-        assert (not tiny * 1e-10, torch.get_num_threads()) == (flushing, 2)
-    finally:
-        torch.set_flush_denormal(False)
-        torch.set_num_threads(threads)
 
 
 def test_plain_torch_makes_the_same_video(planned, alone):

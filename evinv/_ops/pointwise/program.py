@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from types import FunctionType, ModuleType
 from typing import Any
 
 import torch
@@ -19,12 +20,21 @@ Signature = tuple[tuple[int, bool] | None, ...]
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Straight-line code. ``results`` holds the steps that are each output's channels."""
+    """Straight-line code. ``results`` holds the steps that are each output's channels.
+
+    ``constants`` are the module-level numbers that the definition reads, each as its module's
+    variables and its name. They follow the arguments in the signature.
+    """
 
     name: str
     signature: Signature
     steps: tuple[Step, ...]
     results: tuple[tuple[int, ...], ...]
+    constants: tuple[tuple[dict[str, Any], str], ...] = field(repr=False)
+
+    def numbers(self, given: Sequence[float]) -> list[float]:
+        """The numbers among the arguments, and the constants as they are now."""
+        return [*given, *[variables[name] for variables, name in self.constants]]
 
 
 def _binary(name: str, swapped: bool = False) -> Callable[..., Planes]:
@@ -104,15 +114,48 @@ _FUNCTIONS: dict[Any, Callable[..., Planes]] = {
 }
 
 
+class _Globals(dict[str, Any]):
+    """A module's variables as a traced function sees them, with each number an argument."""
+
+    def __init__(self, variables: dict[str, Any], argument: Callable[..., Planes]) -> None:
+        self.variables, self.argument = variables, argument
+
+    def __missing__(self, name: str) -> Any:
+        value = self.variables[name]
+        if isinstance(value, int | float):
+            return self.argument(self.variables, name)
+        if isinstance(value, ModuleType) and value.__name__.startswith("evinv."):
+            return _Globals(vars(value), self.argument)
+        value = getattr(value, "reference", value)  # Another operator joins this one's pass.
+        return self.reading(value) if isinstance(value, FunctionType) else value
+
+    __getattr__ = dict.__getitem__
+
+    def reading(self, function: Any) -> Callable[..., Any]:
+        """The function, reading its own module in this way."""
+        scope = _Globals(function.__globals__, self.argument)
+        return FunctionType(
+            function.__code__, scope, None, function.__defaults__, function.__closure__
+        )
+
+
 @functools.cache
 def trace(function: Callable[..., Any], signature: Signature) -> Program:
-    blank = Planes({}, [])
+    """No constant of a module is compiled in, so that changing one changes the kernel's result."""
+    blank, constants = Planes({}, []), dict[tuple[int, str], tuple[dict[str, Any], str]]()
+
+    def argument(variables: dict[str, Any], name: str) -> Planes:
+        constants[id(variables), name] = variables, name
+        place = len(signature) + list(constants).index((id(variables), name))
+        return Planes(blank.steps, [blank.record("number", place)])
+
     given = [
         [blank.record("number", place)]
         if kind is None
         else [blank.record("load", place, channel) for channel in range(kind[0])]
         for place, kind in enumerate(signature)
     ]
-    found = function(*(Planes(blank.steps, channels) for channels in given))
+    found = _Globals({}, argument).reading(function)(*(Planes(blank.steps, v) for v in given))
     results = tuple(tuple(v.channels) for v in (found if isinstance(found, tuple) else (found,)))
-    return Program(function.__name__, signature, tuple(blank.steps), results)
+    whole = (*signature, *[None] * len(constants))
+    return Program(function.__name__, whole, tuple(blank.steps), results, (*constants.values(),))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from evinv._ops.pointwise.program import Planes, Program, trace
+from evinv._ops.pointwise.program import Program, trace
 from evinv._ops.registry import NUMBERS, Operator, is_plain
 from evinv._tensors import PLAIN
 
@@ -77,19 +77,19 @@ def _plan(function: Callable[..., Any], layout: tuple[Any, ...]) -> _Plan:
 
 @functools.lru_cache(maxsize=1024)
 def _on_cpu(function: Callable[..., Any], layout: tuple[Any, ...]) -> Any:
-    """The outputs' shapes and the kernel that fills them, unless the layout needs more care."""
+    """The plan and the kernel that carries it out, unless the layout needs more care."""
     from evinv._ops.pointwise.cpu import bind
 
     plan = _plan(function, layout)
     is_sound = plan.has_whole_planes and all(plan.shapes[0])
-    return (plan.shapes, bind(plan.program, plan.shapes[0], plan.strides)) if is_sound else None
+    return (plan, bind(plan.program, plan.shapes[0], plan.strides)) if is_sound else None
 
 
 class Pointwise(Operator):
     """An operator on numbers and ``(B, C, H, W)`` tensors, which may have 1 for B, or for H and W.
 
     Its definition may use what :class:`Planes` offers. Every output has the
-    full size. The constants that it reads are fixed at its first call.
+    full size. The constants of modules that it reads are passed to its kernel at each call.
     """
 
     def __init__(self, reference: Callable[..., Any], kinds: tuple[Kind | float, ...]) -> None:
@@ -97,11 +97,6 @@ class Pointwise(Operator):
             yield tuple(kind(*sizes) if callable(kind) else kind for kind in kinds)
 
         super().__init__(reference, self._outputs, examples)
-
-    def __call__(self, *arguments: Any) -> Any:
-        if type(arguments[0]) is Planes:  # Within another's definition.
-            return self.reference(*arguments)
-        return Operator.__call__(self, *arguments)
 
     def _at_once(self, arguments: tuple[Any, ...]) -> Any:
         layout: list[Any] = []
@@ -117,7 +112,8 @@ class Pointwise(Operator):
                 return None
         if (found := _on_cpu(self.reference, tuple(layout))) is None:
             return None
-        shapes, kernel = found
+        plan, kernel = found
+        shapes, numbers = plan.shapes, plan.program.numbers(numbers)
         if len(shapes) == 1:
             output = arguments[0].new_empty(*shapes[0])
             kernel(*addresses, output.data_ptr(), *numbers)
@@ -141,7 +137,9 @@ class Pointwise(Operator):
             return self.run(family, *copies)
         outputs = [arguments[0].new_empty(*shape) for shape in plan.shapes]
         tensors = [v for v in arguments if type(v) in PLAIN] + outputs
-        numbers = [float(v) for v in arguments if type(v) not in PLAIN]
+        numbers = [
+            *map(float, plan.program.numbers([v for v in arguments if type(v) not in PLAIN]))
+        ]
         self._kernel(family, "pointwise", "run")(plan.program, tensors, plan.strides, numbers)
         return tuple(outputs) if len(outputs) > 1 else outputs[0]
 
