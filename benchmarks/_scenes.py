@@ -31,6 +31,10 @@ CREDIT = (
     "pz-even/ni-joint, HDRev and eSL-Net; `still`, E-MLB (Ding et al.), BS-ERGB and HS-ERGB "
     "(Tulyakov et al.)."
 )
+SIMULATED_CREDIT = (
+    "The clips behind `long` are from udacity/CarND-LaneLines-P1 (MIT) and facebookresearch/sam2 "
+    "(Apache-2.0)."
+)
 _STUDIED = ("ecd", "ncaltech")
 _SACCADE_SECONDS = 0.06
 

@@ -1,4 +1,4 @@
-"""evinv beside FireNet, FireNet+ and PIE-Net on real scenes.
+"""evinv beside FireNet, FireNet+ and PIE-Net.
 
 Every method runs on whole recordings with one set of defaults, and is scored by the stretch
 protocol. `eq.` is after histogram equalisation. The networks use their published weights, and take
@@ -9,18 +9,24 @@ a step for every 0.35 events per pixel from the start of the recording. The `ecd
 camera rests, so events show only what moves: `detail` counts the pixels where they fired, and is
 the one measure that means much there.
 
+The events of `long` are **simulated**, at 346x260, by a sensor model that shares no code with
+evinv's. All other groups are real. Its scenes last about 3 s, and are scored after the first
+second, so the networks are warm. `cups`, `dog` and `drive` are real clips, interpolated tenfold by
+optical flow, and `room` is rendered.
+
 The trained weights of E2VID, ECNN and BTEB were not at hand, so they have no row.
 """
 
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import torch
-from _scenes import CREDIT, RESULTS, gallery, load_clip, save_figure
+from _scenes import CREDIT, RESULTS, SIMULATED_CREDIT, gallery, load_clip, save_figure
 from tqdm import tqdm
 
 from evinv.evaluation import LPIPS, Clip, Protocol, Results, run_benchmark, write_report
@@ -30,6 +36,8 @@ from evinv.evaluation.tables import Cell, Table, method_table
 from evinv.settings import Settings
 
 METRICS = ("mse", "ssim", "lpips", "detail", "eq_mse", "eq_ssim", "eq_lpips", "flicker")
+REAL_GROUPS = ("ecd", "ncaltech", "shake", "still", "wild")
+GROUPS = (*REAL_GROUPS, "long")
 TITLES = {
     "tikhonov": "evinv tikhonov",
     "tv": "evinv tv",
@@ -93,16 +101,11 @@ def merge(parts: Sequence[Results]) -> Results:
     return merged
 
 
-def group_tables(results: Results) -> list[Table]:
-    tables = []
-    for group in dict.fromkeys(name.partition("_")[0] for name in results.recordings):
-        scores = [score for score in results.scores if score.recording.startswith(group)]
-        summaries = replace(results, scores=scores).overall()
-        tables.append(method_table(group, summaries, METRICS, timed=False))
-    return tables
+def group_of(scene: str) -> str:
+    return scene.partition("_")[0]
 
 
-def scene_table(results: Results) -> Table:
+def scene_table(group: str, results: Results) -> Table:
     sequences = results.by_sequence()
     rows = [
         [Cell(method)]
@@ -112,7 +115,32 @@ def scene_table(results: Results) -> Table:
         ]
         for method in results.methods
     ]
-    return Table("Each scene: MSE / SSIM / LPIPS / detail", ["method", *sequences], rows)
+    return Table(f"{group}, each scene: MSE / SSIM / LPIPS / detail", ["method", *sequences], rows)
+
+
+def group_tables(group: str, results: Results) -> list[str]:
+    """The group's means, and its scenes if it has several, as Markdown."""
+    own = replace(results, scores=[s for s in results.scores if group_of(s.recording) == group])
+    tables = [method_table(group, own.overall(), METRICS, timed=False)]
+    if len(own.by_sequence()) > 1:
+        tables.append(scene_table(group, own))
+    return [table.markdown() for table in tables]
+
+
+def kept_tables(group: str, page: Path) -> list[str]:
+    """What an earlier run wrote of the group."""
+    text = page.read_text("utf-8") if page.exists() else ""
+    return re.findall(rf"^### {group}\b.*\n\n(?:\|.*\n)+", text, re.MULTILINE)
+
+
+def draw(results: Results, path: Path) -> None:
+    last_samples = {group_of(sample.recording): sample for sample in results.samples}
+    pictures = {
+        sample.recording: {name: sample.images[name][None, None] / 255 for name in PICTURED}
+        for group, sample in last_samples.items()
+        if group in REAL_GROUPS
+    }
+    save_figure(gallery(pictures), path)
 
 
 def main() -> None:
@@ -124,6 +152,9 @@ def main() -> None:
         required=True,
         help="a folder with firenet.pth, firenet_plus.pth and alexnet_features.pth",
     )
+    parser.add_argument(
+        "--groups", nargs="+", choices=GROUPS, default=GROUPS, help="the others' tables are kept"
+    )
     parser.add_argument("--cache", type=Path, help="keeps each row; the networks' are reused")
     parser.add_argument("--only", nargs="*", choices=TITLES, help="reuse all cached rows but these")
     parser.add_argument("--report", type=Path, help="a folder for the full report, with HTML")
@@ -131,31 +162,37 @@ def main() -> None:
     parser.add_argument("-o", "--output", type=Path, default=RESULTS)
     options = parser.parse_args()
 
-    clips = [load_clip(scene) for scene in sorted(options.scenes.glob("*/"))]
+    scenes = sorted(options.scenes.glob("*/"))
+    clips = [load_clip(scene) for scene in scenes if group_of(scene.name) in options.groups]
+    measured = {group_of(clip.name) for clip in clips}
+    if not measured:
+        raise SystemExit(f"{options.scenes} has no scene of {', '.join(options.groups)}")
     lpips = LPIPS(options.weights / "alexnet_features.pth")
     results = merge([score(name, clips, lpips, options) for name in TITLES])
     if options.report:
         write_report(results, options.report, overwrite=True)
 
-    last_samples = {sample.recording.partition("_")[0]: sample for sample in results.samples}
-    pictures = {
-        sample.recording: {name: sample.images[name][None, None] / 255 for name in PICTURED}
-        for sample in last_samples.values()
-    }
-    tables = [table.markdown() for table in group_tables(results)]
+    path = options.output / "compare.md"
+    tables = [
+        table
+        for group in GROUPS
+        for table in (
+            group_tables(group, results) if group in measured else kept_tables(group, path)
+        )
+    ]
     title, _, method = __doc__.partition("\n")
     page = [
         f"# {title.rstrip('.')}\n",
         f"{method.strip()}\n",
         f"Made by `{COMMAND}`. evinv's default prior is `{Settings().effective_prior}`.\n",
         *tables,
-        scene_table(results).markdown(),
-        "![One frame of each group](compare.png)\n",
-        f"{CREDIT}\n",
+        "![One frame of each real group](compare.png)\n",
+        f"{CREDIT} {SIMULATED_CREDIT}\n",
     ]
     options.output.mkdir(parents=True, exist_ok=True)
-    save_figure(gallery(pictures), options.output / "compare.png")
-    (options.output / "compare.md").write_text("\n".join(page), "utf-8")
+    if measured.issuperset(REAL_GROUPS):
+        draw(results, options.output / "compare.png")
+    path.write_text("\n".join(page), "utf-8")
     print(*tables, sep="\n")
 
 

@@ -1,15 +1,22 @@
-"""Video of whole real recordings, timed beside the networks.
+"""Video of whole recordings: its time beside the networks', and for each recorded second.
 
-Every method makes a frame for each half event per pixel, on one thread. evinv's time includes
-reading and motion. A network gets a ready voxel grid and takes one step for a frame, at its
-published width and with random weights. Where a small object moves, evinv tracks many windows for
-each such frame, and a network would blur it.
+All runs on one thread, with compiled kernels. evinv's time includes reading and motion.
+
+For the time of a frame, every method makes one for each half event per pixel. A network gets a
+ready voxel grid and takes one step for a frame, at its published width and with random weights.
+Where a small object moves, evinv tracks many windows for each such frame, and a network would
+blur it.
+
+For the time of a recorded second, evinv opens the file and makes one frame for each of its own
+windows, as `evinv reconstruct` does. Starting Python and writing images are not counted. Faster
+motion makes more windows, so the figure rests on the scene as well as on the sensor.
 """
 
 from __future__ import annotations
 
 import argparse
 import statistics
+import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -39,10 +46,49 @@ def step_seconds(network: torch.nn.Module, size: tuple[int, int]) -> float:
     return statistics.median(seconds(step, CPU) for _ in range(3))
 
 
+def cpu_seconds(settings: evinv.Settings, path: Path) -> tuple[float, int]:
+    """The processor time of a whole recording at its default times, and its number of frames."""
+    model = evinv.RecordingReconstructor(settings)
+    start = time.process_time()
+    with evinv.open_recording(path) as recording:
+        frames = sum(1 for _ in model.frames(recording))
+    return time.process_time() - start, frames
+
+
+def sensor_table(paths: list[Path], default: evinv.Settings, fast: evinv.Settings) -> Table:
+    rows = []
+    for path in paths:
+        with evinv.open_recording(path) as recording:
+            (height, width), events = recording.size, len(recording)
+            duration = recording.t_last - recording.t_first
+        (spent, frames), (spent_fast, _) = cpu_seconds(default, path), cpu_seconds(fast, path)
+        rows.append(
+            [
+                "/".join(path.parts[-2:]),
+                f"{width}x{height}",
+                f"{events / duration / 1e6:.2f}",
+                f"{frames / duration:.0f}",
+                f"{spent / duration:.1f}",
+                f"{spent_fast / duration:.1f}",
+            ]
+        )
+    header = ["recording", "sensor", "million events/s", "frames/s", "default", "fast"]
+    cells = [[Cell(text) for text in row] for row in rows]
+    return Table("Seconds of CPU for each recorded second", header, cells)
+
+
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recordings", type=Path, nargs="+")
+    parser.add_argument(
+        "--sensors",
+        type=Path,
+        nargs="+",
+        default=[],
+        metavar="RECORDING",
+        help="one recording of each sensor size, for the time of a recorded second",
+    )
     parser.add_argument("-o", "--output", type=Path, default=RESULTS / "pace.md")
     options = parser.parse_args()
     torch.set_num_threads(1)
@@ -63,10 +109,14 @@ def main() -> None:
     default, fast = (statistics.geometric_mean(column) for column in zip(*ratios, strict=True))
     rows.append(["geometric mean", "", f"{default:.2f}x", "", f"{fast:.2f}x"])
     header = ["recording", "default, ms", "as fast as E2VID", "fast, ms", "as fast as FireNet"]
-    table = Table("Time for a frame", header, [[Cell(text) for text in row] for row in rows])
+    tables = [Table("Time for a frame", header, [[Cell(text) for text in row] for row in rows])]
+    if options.sensors:
+        tables.append(sensor_table(options.sensors, *(settings for settings, _ in pairs)))
     title, _, method = __doc__.partition("\n")
-    made = f"Made by `python benchmarks/pace.py RECORDING...` on {describe_hardware(CPU)}."
-    page = f"# {title.rstrip('.')}\n\n{method.strip()}\n\n{made}\n\n{table.markdown()}"
+    command = "python benchmarks/pace.py RECORDING... --sensors RECORDING..."
+    made = f"Made by `{command}` on {describe_hardware(CPU)}."
+    body = "\n".join(table.markdown() for table in tables)
+    page = f"# {title.rstrip('.')}\n\n{method.strip()}\n\n{made}\n\n{body}"
     print(page)
     options.output.write_text(page, "utf-8")
 
