@@ -60,6 +60,28 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_the_contents_and_the_readme_list_every_page():
+    pages = {page.name for page in PAGES[1:]}
+    contents = re.findall(r"^- \[.+?\]\((.+?)\)", (ROOT / "docs/index.md").read_text("utf-8"), re.M)
+    assert sorted(contents) == sorted(pages - {"index.md"})
+    linked = set(re.findall(r"\((?:docs|notebooks)/([\w.-]+)", PAGES[0].read_text("utf-8")))
+    assert pages | {path.name for path in NOTEBOOKS} <= linked
+
+
+def test_the_reference_lists_every_public_package():
+    listed = re.findall(
+        r"^\| `evinv\.(\w+)`", (ROOT / "docs/reference.md").read_text("utf-8"), re.M
+    )
+    packages = {path.parent.name for path in ROOT.glob("evinv/[a-z]*/__init__.py")}
+    assert packages - {"cli"} <= set(listed)
+
+
+def test_the_command_line_page_has_every_option(capsys):
+    assert main(["reconstruct", "--help"]) == 0
+    options = set(re.findall(r"--[a-z][\w-]+", capsys.readouterr().out)) - {"--help", "--output"}
+    assert options <= set(re.findall(r"--[\w-]+", (ROOT / "docs/cli.md").read_text("utf-8")))
+
+
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_notebook_runs_and_holds_small_outputs(path, namespace):
     notebook = nbformat.read(path, as_version=4)
