@@ -20,8 +20,8 @@ from evinv.imaging.colour import luma
 from evinv.io import Recording
 from evinv.io.calibration import read_calibration
 from evinv.io.pictures import IMAGE_SUFFIXES as IMAGE_SUFFIXES
-from evinv.io.pictures import list_pictures
-from evinv.io.side_tables import side_numbers, side_rows
+from evinv.io.pictures import list_pictures, one_for_each_time
+from evinv.io.side_tables import read_side_table, side_numbers
 
 __all__ = ["Clip"]
 
@@ -151,16 +151,11 @@ def list_images(folder: Path) -> tuple[list[Path], list[float] | None]:
     if listing is None:
         return images, None
     times = _read_times(listing)
-    frames = [path for path in images if path.name.startswith("frame")]
-    if len(frames) == len(times) > 0:  # Other pictures may lie beside them.
-        return frames, times
-    if len(times) != len(images):
-        raise InputError(f"{listing} has {len(times)} times for {len(images)} images")
-    return images, times
+    return one_for_each_time(images, len(times), listing), times
 
 
 def _read_times(path: Path) -> list[float]:
-    rows = list(side_rows(path))
+    rows = read_side_table(path).rows
     # EVREAL writes each frame's number before its time.
     numbered = all(len(row) > 1 and row[0].isdigit() and row[1][-1:].isdigit() for _, row in rows)
     return [side_numbers(path, line, row[numbered:], 1)[0] for line, row in rows]

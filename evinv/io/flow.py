@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import struct
 import zlib
 from pathlib import Path
@@ -17,6 +16,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 from evinv.errors import InputError
 from evinv.io.formats.mvsec_flow import SUFFIXES, MvsecFlow
 from evinv.io.limits import MAX_SENSOR_PIXELS
+from evinv.io.pictures import list_pictures
 from evinv.io.side_tables import read_table
 from evinv.io.source import blame
 
@@ -121,17 +121,6 @@ def _filled(path: Path, values: np.ndarray, valid: np.ndarray) -> Tensor:
     return _fill_gaps(torch.from_numpy(flow).permute(2, 0, 1).unsqueeze(0), known).contiguous()
 
 
-def _flow_files(folder: Path) -> list[Path]:
-    """In the order of the numbers in their names, which need no leading zeros."""
-    with blame(folder):
-        files = [
-            file
-            for file in folder.iterdir()
-            if file.suffix.lower() in _READERS and not file.name.startswith(".")
-        ]
-    return sorted(files, key=lambda f: re.sub(r"[0-9]+", lambda n: n[0].zfill(24), f.name))
-
-
 def _find_timestamps(folder: Path) -> Path | None:
     names = (f"{folder.resolve().name}_timestamps.txt", "forward_timestamps.txt", "timestamps.txt")
     places = (folder.resolve().parent / names[0], *(folder / name for name in names))
@@ -172,7 +161,7 @@ class FlowFiles:
         self.path = path = Path(path)
         if not path.exists():
             raise InputError(f"{path}: no such flow file or folder")
-        self.files = _flow_files(path) if path.is_dir() else [path]
+        self.files = list_pictures(path, _READERS) if path.is_dir() else [path]
         if not self.files:
             raise InputError(f"{path}: holds no {', '.join(_READERS)} files")
         self._series = MvsecFlow(path) if self.files[0].suffix.lower() in SUFFIXES else None
@@ -208,7 +197,9 @@ class FlowFiles:
             return None
         spans, files = _read_spans(timestamps), self.files
         if single and len(spans) > 1:
-            files = [file for file in _flow_files(folder) if file.suffix == self.path.suffix]
+            files = [
+                file for file in list_pictures(folder, _READERS) if file.suffix == self.path.suffix
+            ]
         if len(spans) != len(files):
             raise InputError(f"{timestamps} has {len(spans)} spans for {len(files)} flow files")
         return spans[[files.index(self.path)]] if single else spans

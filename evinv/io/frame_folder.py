@@ -9,9 +9,9 @@ import numpy as np
 
 from evinv.errors import InputError
 from evinv.io.infer import is_time_name, unit_in_name
-from evinv.io.pictures import list_pictures, read_picture
+from evinv.io.pictures import list_pictures, one_for_each_time, read_picture
 from evinv.io.side_tables import read_side_table, side_numbers
-from evinv.io.source import TICKS_PER_SECOND, Frames, blame
+from evinv.io.source import TICKS_PER_SECOND, Frames
 from evinv.io.times import timed_rows
 
 _LISTINGS = tuple(
@@ -51,21 +51,15 @@ def _listing(folder: Path) -> Path | None:
 
 
 def _timed_pictures(folder: Path, listing: Path | None) -> tuple[np.ndarray, list[Path]]:
-    with blame(folder):
-        pictures = list_pictures(folder)
+    pictures = list_pictures(folder)
     if listing is None:
         return _times_in_names(folder, pictures), pictures
     times = _exposures(listing)[0]
     times = timed_rows(listing, "s")[0] if times is None else times
     if not len(times):
         raise InputError(f"{listing}: it holds no times")
-    if named := _named_pictures(folder, listing):
-        return times, named
-    frames = [path for path in pictures if path.name.startswith("frame")]
-    pictures = frames if len(frames) == len(times) else pictures  # Masks may lie beside them.
-    if len(pictures) != len(times):
-        raise InputError(f"{listing} has {len(times)} times for {len(pictures)} images")
-    return times, pictures
+    named = _named_pictures(folder, listing)
+    return times, named or one_for_each_time(pictures, len(times), listing)
 
 
 def _named_pictures(folder: Path, listing: Path) -> list[Path]:

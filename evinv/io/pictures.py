@@ -3,25 +3,37 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 
+from evinv.errors import InputError
 from evinv.io.plain_text import Location
 from evinv.io.source import blame
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm")
 
 
-def list_pictures(folder: Path) -> list[Path]:
-    """A folder's images in the order of their numbers."""
+def list_pictures(folder: Path, suffixes: Collection[str] = IMAGE_SUFFIXES) -> list[Path]:
+    """A folder's images in the order of their numbers, which need no leading zeros."""
 
     def natural(path: Path) -> list[str | int]:
         parts = re.split(r"([0-9]+)", path.name)
         return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
-    visible = (path for path in folder.iterdir() if not path.name.startswith("."))
-    return sorted((path for path in visible if path.suffix.lower() in IMAGE_SUFFIXES), key=natural)
+    with blame(folder):
+        visible = [path for path in folder.iterdir() if not path.name.startswith(".")]
+    return sorted((path for path in visible if path.suffix.lower() in suffixes), key=natural)
+
+
+def one_for_each_time(pictures: list[Path], count: int, listing: Path) -> list[Path]:
+    """The pictures that the ``count`` times in a listing belong to."""
+    frames = [path for path in pictures if path.name.startswith("frame")]
+    pictures = frames if len(frames) == count > 0 else pictures  # Masks may lie beside them.
+    if len(pictures) != count:
+        raise InputError(f"{listing} has {count} times for {len(pictures)} images")
+    return pictures
 
 
 def read_picture(file: Location) -> np.ndarray:

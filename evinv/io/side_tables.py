@@ -63,10 +63,6 @@ def parse_side_table(
     return SideTable(names, _respelled(file, rows[first:], names))
 
 
-def side_rows(file: Location) -> list[Row]:
-    return read_side_table(file).rows
-
-
 def is_number(field: str) -> bool:
     return bool(_PLAIN.fullmatch(field) or _GROUPED.fullmatch(field))
 
@@ -199,5 +195,7 @@ def side_numbers(file: Location, number: int, fields: list[str], count: int) -> 
 
 def read_table(file: Location, count: int) -> np.ndarray:
     """The first ``count`` numbers of each row, ``(N, count)``."""
-    rows = [side_numbers(file, number, fields, count) for number, fields in side_rows(file)]
+    rows = [
+        side_numbers(file, number, fields, count) for number, fields in read_side_table(file).rows
+    ]
     return np.array(rows, np.float64).reshape(-1, count)

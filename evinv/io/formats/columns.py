@@ -14,7 +14,7 @@ from evinv.io.infer import (
     stated_columns,
     unit_in_name,
 )
-from evinv.io.source import Block, Table
+from evinv.io.source import Block, Table, blame
 
 _SAMPLE_ROWS = 20_000
 
@@ -40,7 +40,8 @@ class Columns(Table):
     _read_times: Callable[[slice], np.ndarray]
 
     def rows(self, first: int, stop: int) -> Block:
-        return self._read(slice(first, min(stop, self.row_count)))
+        with blame(self.name, f" between events {first} and {stop}"):
+            return self._read(slice(first, min(stop, self.row_count)))
 
     def timestamp(self, row: int) -> float:
         return float(self._read_times(slice(row, row + 1))[0])

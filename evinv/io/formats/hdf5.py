@@ -11,7 +11,7 @@ import numpy as np
 from evinv.errors import InputError
 from evinv.io import readers
 from evinv.io.formats.tree import Tree
-from evinv.io.source import TICKS_PER_SECOND, Block, Frames, ReadOptions, Source, blame, require
+from evinv.io.source import TICKS_PER_SECOND, Block, Frames, ReadOptions, Source, require
 
 _FIRST_PLUGIN_FILTER = 256
 _METAVISION_FILTER = 0x8ECF
@@ -65,10 +65,6 @@ class Hdf5(Tree):
     def _usual_unit(self, sample: Block) -> str | None:
         # v2e's table, whose times come in steps that say nothing about their unit.
         return self.usual_unit or ("us" if sample.x.dtype == np.uint32 else None)
-
-    def rows(self, first: int, stop: int) -> Block:
-        with blame(self.name, f" between events {first} and {stop}"):
-            return super().rows(first, stop)
 
     def frames(self) -> Frames | None:
         """As event_utils stores them."""

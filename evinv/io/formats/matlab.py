@@ -33,8 +33,7 @@ class _Matlab(Tree):
             self.note("the coordinates count from 1, and were moved to count from 0", warn=True)
 
     def rows(self, first: int, stop: int) -> Block:
-        with blame(self.name, f" between events {first} and {stop}"):
-            t, x, y, p = super().rows(first, stop)
+        t, x, y, p = super().rows(first, stop)
         if self._first_pixel:
             x, y = x - np.float32(1), y - np.float32(1)
         return Block(t, x, y, p - 1 if self._first_polarity else p)

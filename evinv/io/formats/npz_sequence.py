@@ -13,7 +13,7 @@ import numpy as np
 from evinv.errors import InputError
 from evinv.io.formats.arrays import is_of_vid2e, steps_per_pixel
 from evinv.io.infer import named_arrays, settle_time_unit
-from evinv.io.pictures import read_picture
+from evinv.io.pictures import one_for_each_time, read_picture
 from evinv.io.source import Block, Frames, ReadOptions, Source, blame
 from evinv.io.times import timed_rows
 
@@ -126,7 +126,6 @@ class NpzSequence(Source):
         listing = self._images and min(self._images.glob("timestamp*.txt"), default=None)
         if not listing:
             return None
-        times, pictures = timed_rows(listing, self.time_unit)[0], self._pictures()
-        if len(times) != len(pictures):
-            raise InputError(f"{listing} has {len(times)} times for {len(pictures)} images")
+        times = timed_rows(listing, self.time_unit)[0]
+        pictures = one_for_each_time(self._pictures(), len(times), listing)
         return Frames(times, lambda index: read_picture(pictures[index]))
