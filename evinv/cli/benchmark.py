@@ -6,7 +6,7 @@ import argparse
 import importlib
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -84,6 +84,7 @@ def run(arguments: argparse.Namespace) -> None:
     protocol = _protocol(arguments)
     usual = _SKIP_FRAME_METHODS if protocol.skip else _DEFAULT_METHODS
     methods = _methods(arguments.methods or usual, arguments.exposure)
+    _check_heeded(arguments, methods.values())
     clips, skipped = _clips(arguments, protocol)
     lpips = None
     try:
@@ -121,6 +122,21 @@ def _protocol(arguments: argparse.Namespace) -> Protocol:
         raise InputError(f"--events must be positive, not {arguments.events}")
     summary = f"{protocol.summary} Changed: single windows of {arguments.events} events."
     return replace(protocol, window_events=arguments.events, window_seconds=None, summary=summary)
+
+
+def _check_heeded(arguments: argparse.Namespace, methods: Collection[Method]) -> None:
+    """Refuse an option that none of the methods takes."""
+    from evinv.evaluation import EventIntegral, Inverse, Network
+
+    own = [method.settings for method in methods if isinstance(method, Inverse)]
+    windowed = any(settings.mode in (None, "independent") for settings in own) or any(
+        isinstance(method, Network) and method.takes == "events" for method in methods
+    )
+    if arguments.events is not None and not windowed:
+        raise InputError("--events needs events-module, or evinv without :video and :causal")
+    exposed = any(s.frames for s in own) or any(isinstance(m, EventIntegral) for m in methods)
+    if arguments.exposure is not None and not exposed:
+        raise InputError("--exposure needs event-integral, or a method with :frames")
 
 
 def _clips(
@@ -202,6 +218,8 @@ def _method(text: str, exposure: float | None) -> tuple[str, Method]:
 
 
 def _modified(settings: Settings, modifiers: list[str], exposure: float | None) -> Settings:
+    if len(modes := [modifier for modifier in MODES if modifier in modifiers]) > 1:
+        raise InputError(f"a method has one mode, not :{' and :'.join(modes)}")
     for modifier in modifiers:
         if modifier in MODES:
             settings = replace(settings, mode=modifier)
@@ -220,13 +238,15 @@ def _modified(settings: Settings, modifiers: list[str], exposure: float | None) 
 def _make(target: str) -> nn.Module:
     """Call the user's ``module:maker``, which may lie in the working directory."""
     module, _, maker = target.partition(":")
+    place = len(sys.path)
     sys.path.append(str(Path.cwd()))
     try:
         make = getattr(importlib.import_module(module), maker)
     except (ImportError, AttributeError, ValueError, TypeError) as error:
         raise InputError(f"cannot load {target}: {error}") from error
     finally:
-        sys.path.remove(str(Path.cwd()))
+        # The same folder may stand earlier in the list, and must keep its rank there.
+        del sys.path[sys.path.index(str(Path.cwd()), place)]
     try:
         inspect.signature(make).bind()
     except (TypeError, ValueError) as error:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from evinv._tensors import check_shape
+from evinv.errors import InputError
 
 __all__ = ["equalise", "stretch"]
 
@@ -17,6 +18,8 @@ def stretch(images: Tensor, percent: float = 1.0) -> Tensor:
     tensor([0.0000, 0.0000, 0.5000, 1.0000, 1.0000])
     """
     check_shape("images", images, "B", "C", "H", "W")
+    if not 0 <= percent < 50:
+        raise InputError(f"percent must be at least 0 and below 50, not {percent}")
     pixels = images.flatten(1)
     low, high = (_quantile(pixels, share) for share in (percent / 100, 1 - percent / 100))
     return ((pixels - low) / (high - low).clamp(min=1e-12)).clamp(0, 1).view(images.shape)

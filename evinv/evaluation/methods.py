@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import os
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from evinv._tensors import check_choice
-from evinv.errors import InputError
+from evinv.errors import EvinvWarning, InputError
 from evinv.evaluation.clips import Clip, list_images, read_image
 from evinv.evaluation.networks import RecurrentNetwork
 from evinv.evaluation.protocols import Protocol
@@ -108,6 +109,9 @@ def _under(protocol: Protocol, settings: Settings) -> Settings:
         return settings
     if settings.effective_mode == "independent":
         return replace(settings, past_only=True)
+    if settings.mode == "video":
+        message = f"the {protocol.name} protocol allows past events only: mode video runs as causal"
+        warnings.warn(message, EvinvWarning, stacklevel=2)
     return replace(settings, mode="causal")
 
 
@@ -129,6 +133,8 @@ class Network(Method):
             raise InputError(f"a network must be an nn.Module, not {type(module).__name__}")
         default = "events" if isinstance(module, Reconstructor) else "voxels"
         self.takes = check_choice("takes", takes or default, ("voxels", "events"))
+        if self.takes == "events" and bins != 5:
+            raise InputError("bins is for a module that takes voxels, and this one takes events")
         self.module, self.bins = module, bins
 
     def run(

@@ -14,7 +14,7 @@ from torch.nn.functional import grid_sample
 
 from evinv._tensors import at_least_float32, check_shape, constant, full_precision, pixel_grid
 from evinv.checkpoints import assign_weights, read_weights, rename_weights
-from evinv.errors import InputError
+from evinv.errors import EvinvWarning, InputError
 from evinv.imaging.grid import blur
 
 __all__ = ["LPIPS", "detail", "mse", "psnr", "ssim", "temporal_consistency"]
@@ -157,6 +157,8 @@ class LPIPS(nn.Module):
             backbone = Path(torch.hub.get_dir(), "checkpoints", _ALEXNET_URL.rpartition("/")[2])
             if download and not backbone.exists():
                 _download_alexnet(backbone)
+        elif download:
+            warnings.warn("download is not used, since a backbone is given", EvinvWarning, 2)
         weights = read_weights(backbone, "AlexNet", _ALEXNET_URL)
         import lpips
 

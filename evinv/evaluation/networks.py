@@ -6,6 +6,7 @@ import os
 from collections.abc import Mapping
 from typing import ClassVar, Literal, Self
 
+import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
@@ -60,6 +61,11 @@ class RecurrentNetwork(nn.Module):
         """The frozen network for a state dict with the published names."""
         raise NotImplementedError
 
+    @classmethod
+    def _holding(cls, weights: Mapping[str, Tensor], *widths: int) -> Self:
+        with torch.random.fork_rng(devices=[]):  # Loading must not move the user's random numbers.
+            return assign_weights(cls(*widths), weights, cls.title)
+
     def finish(self, output: Tensor) -> Tensor:
         """The network's own post-processing."""
         return output
@@ -112,7 +118,7 @@ class _RecurrentUNet(RecurrentNetwork):
         ]
         ours = rename_weights(weights, rules + _LAYER_NAMES)
         outputs, width, *_ = weight_shape(ours, "tail.conv.weight", cls.title)
-        return assign_weights(cls(width, outputs), ours, cls.title)
+        return cls._holding(ours, width, outputs)
 
     def forward(self, voxels: Tensor, memory: Memory = ()) -> tuple[Tensor, Memory]:
         """The raw ``(B, 1, H, W)`` output and the new memory. H and W must divide by 8."""
@@ -176,7 +182,7 @@ class _FireNet(RecurrentNetwork):
     def from_published(cls, weights: Mapping[str, Tensor]) -> Self:
         ours = rename_weights(weights, [*cls.published_names, (r"_gate\.", "."), *_LAYER_NAMES])
         width = weight_shape(ours, "cells.0.out.weight", cls.title)[0]
-        return assign_weights(cls(width), ours, cls.title)
+        return cls._holding(ours, width)
 
     def forward(self, voxels: Tensor, memory: Memory = ()) -> tuple[Tensor, Memory]:
         """The raw ``(B, 1, H, W)`` output and the new memory."""
@@ -191,7 +197,6 @@ class _FireNet(RecurrentNetwork):
 class FireNet(_FireNet):
     """Scheerlinck et al. 2020. Standardised input.
 
-    >>> import torch
     >>> network, memory = FireNet(), ()
     >>> for voxels in torch.randn(2, 1, 5, 9, 14):
     ...     image, memory = network.step(voxels, memory)

@@ -11,6 +11,7 @@ from typing import Literal
 
 from torch import Tensor
 
+from evinv._tensors import check_choice
 from evinv.errors import InputError
 from evinv.evaluation.intensity import equalise, stretch
 from evinv.evaluation.metrics import LPIPS, mse, psnr, ssim
@@ -71,6 +72,14 @@ class Protocol:
     weighted: bool = False
     by_class: bool = False
     skip: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("statistic", self.statistic, ("mean", "median"))
+        if self.window_events and self.window_seconds:
+            raise InputError("a protocol takes window_events or window_seconds, not both")
+        for name in ("window_events", "window_seconds", "warm_up", "border", "skip"):
+            if not (getattr(self, name) or 0) >= 0:
+                raise InputError(f"{name} must not be negative: {getattr(self, name)}")
 
     def select(self, name: str, times: Sequence[float], origin: float = 0.0) -> list[int]:
         """The indices of the frames that count, for a recording that starts at ``origin``.

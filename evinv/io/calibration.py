@@ -200,6 +200,8 @@ def _choose(source: Source, cameras: Mapping[str, Callable[[], Calibration]]) ->
         return len(own & stated), fits, len(own & topic), is_of_events, len(own & side)
 
     best, *others = sorted(cameras, key=fitness, reverse=True)
+    if words(best) & stated:
+        source.heeded.add("stream")
     source.note(
         f"took the calibration of {best}; --stream selects from {', '.join(others)}",
         warn=fitness(best) == fitness(others[0]),

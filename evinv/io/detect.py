@@ -13,10 +13,8 @@ from evinv.io import readers
 from evinv.io.calibration import calibrate
 from evinv.io.formats.aedat2 import Aedat2, looks_like_aedat1
 from evinv.io.formats.arrays import NumpyFile
-from evinv.io.formats.columns import Columns
 from evinv.io.formats.dataset import EVENT_FILES, Dataset
 from evinv.io.formats.ncaltech import NCaltech, looks_like_ncaltech
-from evinv.io.formats.npz_sequence import NpzSequence
 from evinv.io.formats.prophesee import open_prophesee
 from evinv.io.formats.text import Text
 from evinv.io.limits import check_sensor_size
@@ -40,6 +38,11 @@ SIDE_FILES = (
     "timestamp.txt",
     "timestamps.txt",
 )
+_UNHEEDED = {
+    "time_unit": "this format fixes its own",
+    "columns": "this file has no table whose columns could be in another order",
+    "stream": "this file has one stream of events, which is not called so",
+}
 
 
 def open_source(path: Path, options: ReadOptions) -> Source:
@@ -58,11 +61,17 @@ def open_source(path: Path, options: ReadOptions) -> Source:
         source.camera = options.calibration
     elif options.calibration is not None:
         _calibrate(source, Path(options.calibration))
-    if not isinstance(source, Text | Columns | NpzSequence) and (
-        options.time_unit or options.columns
-    ):
-        source.note(f"{source.format} fixes its own columns and time unit; kept those", warn=True)
+    _report_unheeded(source)
     return source
+
+
+def _report_unheeded(source: Source) -> None:
+    """A warning and no error, since one option may go over a folder of mixed formats."""
+    if source.options.stream and source.options.stream.lower() in source.stream.lower():
+        source.heeded.add("stream")
+    for name, reason in _UNHEEDED.items():
+        if getattr(source.options, name) is not None and name not in source.heeded:
+            source.note(f"--{name.replace('_', '-')} is not used: {reason}", warn=True)
 
 
 def _calibrate(source: Source, path: Path) -> None:
@@ -195,4 +204,6 @@ def _open_member(path: Path, root: zipfile.Path, options: ReadOptions) -> Source
             f"{path}: expected one text file of events in the archive (--stream selects one "
             f"by name; other formats must be extracted), but it holds: {names}"
         )
-    return (Dataset if datasets else Text)(tables[0], options)
+    source = (Dataset if datasets else Text)(tables[0], options)
+    source.heeded.add("stream")
+    return source

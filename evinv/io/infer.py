@@ -118,6 +118,7 @@ def named_arrays(lengths: Mapping[str, int]) -> dict[str, str] | None:
 def stated_columns(source: Source, count: int) -> tuple[int, ...] | None:
     """The positions of t, x, y and p that the user gave for a table of ``count`` columns."""
     text = source.options.columns
+    source.heeded.add("columns")
     if text is None:
         return None
     names = re.split(r"[,\s]+", text.strip()) if re.search(r"[,\s]", text) else list(text)
@@ -177,6 +178,7 @@ def settle_time_unit(
     A layout's ``usual`` unit holds if the values have its form: seconds have fractions, and
     finer units have none, and microseconds are too small to be nanoseconds since 1970.
     """
+    source.heeded.add("time_unit")
     if known := source.options.time_unit or stated:
         return known
     sample = events.t

@@ -149,6 +149,8 @@ class Source(OpenFile, ABC):
     def __init__(self, name: object, options: ReadOptions) -> None:
         super().__init__(name, options)
         self._replay = _Replay(self)
+        # Those of the options that only some layouts take, which this one has taken.
+        self.heeded: set[str] = set()
 
     @abstractmethod
     def blocks(self) -> Iterator[Block]:
@@ -181,6 +183,7 @@ class Source(OpenFile, ABC):
     def choose_stream(self, names: Sequence[str]) -> str:
         """The camera or topic that the user named, in full or in part, or else the first."""
         wanted, matches = self.options.stream, names[:1]
+        self.heeded.add("stream")
         if wanted is not None:
             matches = [name for name in names if name == wanted]
             matches = matches or [name for name in names if wanted in name.split("/")]

@@ -30,6 +30,8 @@ def dead_leaves(
     torch.Size([3, 32, 48])
     """
     canvas = _Canvas(size, seed, channels)
+    if smallest is not None and not smallest > 0:
+        raise InputError(f"smallest must be positive, not {smallest}")
     low = smallest or max(canvas.side / 40, 1.5)
     high = max(canvas.side / 2, 2 * low)
     radii: list[float] = []

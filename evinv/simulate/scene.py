@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -11,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import conv2d, grid_sample, pad
 
 from evinv._tensors import check_finite, check_shape, pixel_grid
-from evinv.errors import InputError
+from evinv.errors import EvinvWarning, InputError
 from evinv.simulate.trajectory import Path, Trajectory, flow_of
 
 # Black has no logarithm.
@@ -55,6 +56,9 @@ class Scene:
         self.layers = (layers,) if isinstance(layers, Layer) else tuple(layers)
         if not self.layers:
             raise InputError("a scene needs at least one layer")
+        if self.layers[0].mask is not None:
+            message = "the first layer's mask is not used, since nothing lies behind it"
+            warnings.warn(message, EvinvWarning, stacklevel=2)
         if len(size) != 2 or min(size) < 1:
             raise InputError(f"size must be (height, width), both positive, not {size}")
         self.size = (size[0], size[1])

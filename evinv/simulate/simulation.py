@@ -18,6 +18,7 @@ from evinv.simulate.trajectory import CameraRotation
 _PIXELS_PER_RENDER = 2**19
 # An edge's events belong to the nearer layer even where it covers little of the pixel.
 _EDGE_OPACITY = 0.02
+_STEPS_PER_FLICKER = 16
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,10 @@ def simulate(
             f"duration and pixels_per_step must be positive, not {duration} and {pixels_per_step}"
         )
     sensor, end = sensor or Sensor(), start + duration
-    steps = max(1, math.ceil(scene.top_speed(start, end) * duration / pixels_per_step))
+    steps = math.ceil(scene.top_speed(start, end) * duration / pixels_per_step)
+    if steps <= 1 and sensor.flicker:  # In a scene at rest, it is the lamp that must be followed.
+        steps = math.ceil(_STEPS_PER_FLICKER * sensor.flicker_frequency * duration)
+    steps = max(1, steps)
     frames = _frames(scene, sensor, torch.linspace(start, end, steps + 1, dtype=torch.float64))
     _, light, layers_before = next(frames)
     array = PixelArray(sensor, light, start, torch.Generator().manual_seed(seed))

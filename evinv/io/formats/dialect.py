@@ -97,6 +97,7 @@ def _count_numbers(line: str, delimiter: str) -> int:
 
 def sniff(source: Source, head: list[bytes], is_whole: bool) -> Dialect:
     """The dialect of a file that starts with these lines, or has only these."""
+    source.heeded |= {"columns", "time_unit"}
     length, head = sum(map(len, head)), [line[:_LONGEST_LINE] for line in head]
     valid = next((n for n, line in enumerate(head) if _is_row(decode(line))), len(head))
     lines = [decode(line).rstrip("\r\n") for line in head[: valid + _SAMPLE_ROWS]]
@@ -175,7 +176,7 @@ def _without_rows(source: Source, lines: list[str]) -> Dialect:
             raise source.error(
                 f"no rows of events (t x y p) were found; line {number} is {line[:60]!r}"
             )
-    return Dialect(first_line=len(lines), size=_stated_size(lines))
+    return Dialect(len(lines), size=_stated_size(lines), time_unit=source.options.time_unit or "s")
 
 
 def _sample_times(head: list[bytes], first: int, delimiter: str, column: int) -> np.ndarray:
