@@ -8,6 +8,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from evinv import CameraFrame, Events, EvinvWarning, InputError, Reconstructor, VideoReconstructor
+from evinv.evaluation import detail
 from evinv.frames import Response, calibrate, frame_evidence
 from evinv.frames.integral import carry, develop
 from evinv.priors import PlugAndPlay, Tikhonov
@@ -48,9 +49,10 @@ def test_deblurring_beats_the_double_integral():
     assert psnr(found, truth) > plain + 2 > psnr(frames[1].image, truth) + 4
 
 
-@pytest.mark.parametrize("end", ["white", "black"])
-def test_events_extend_the_range(end):
-    simulation = moving(gain=2.5 if end == "white" else 1.0)
+def beyond_the_range(end, seed):
+    """Where frames clip: the error as a share of what they lose, and the detail that is found."""
+    gain = 1.35 / float(moving(seed=seed).brightness(0.08).quantile(0.7))
+    simulation = moving(gain=gain if end == "white" else 1.0, seed=seed)
     frames, truth = photographs(simulation), simulation.log_brightness(0.08)[0]
     response, limit, beyond = TRUE, 0.0, truth
     if end == "black":  # A camera whose black level cuts the shadows off.
@@ -62,8 +64,18 @@ def test_events_extend_the_range(end):
     (frame,), _ = video(simulation.events, [0.08], frames=frames, final=True)
     clipped = beyond > 0.3
     assert clipped.float().mean() > 0.1
-    assert (frame.log_brightness - truth)[clipped].abs().median() < 0.65 * beyond[clipped].median()
     assert 0 <= frame.image.min() <= frame.image.max() <= 1
+    left = (frame.log_brightness - truth)[clipped].abs().median() / beyond[clipped].median()
+    return float(left), float(detail(frame.log_brightness[None], truth[None], clipped[None]))
+
+
+@pytest.mark.parametrize("end", ["white", "black"])
+def test_events_extend_the_range(end):
+    """Over several scenes, since rounding moves one scene's share by up to 0.05."""
+    left, found = torch.tensor([beyond_the_range(end, seed) for seed in range(4)]).T
+    assert left.mean() < 0.5
+    # A good guess at a region's level would pass that too. Only events can tell its texture.
+    assert found.mean() > 0.85
 
 
 @pytest.mark.parametrize(("offset", "exposure"), [(0.0, 0.0), (0.012, 0.0), (-0.02, 0.05)])

@@ -31,7 +31,6 @@ def noise(count, size=(60, 80)):
 @pytest.mark.parametrize(
     ("motion", "pixels", "model", "tolerance"),
     [
-        ("translation", 1, "translation", 0.1),
         ("translation", 2, "auto", 0.1),
         ("translation", 20, "auto", 0.2),
         ("rotation", 5, "affine", 0.2),
@@ -44,7 +43,26 @@ def test_recovers_known_motion(motion, pixels, model, tolerance, fast, device):
     simulation = scene(motion, pixels)
     found = MotionEstimator(model, fast=fast)(simulation.events.to(device))
     assert endpoint_error(found.flow, simulation) < tolerance
-    assert found.confidence.item() > 0.6 or pixels == 1  # Within a pixel, nothing is foretold.
+    assert found.confidence.item() > 0.6
+
+
+@pytest.mark.parametrize("fast", [False, True])
+def test_one_pixel_of_travel_is_recovered(fast, device):
+    simulation = scene("translation", 1)
+    found = MotionEstimator("translation", fast=fast)(simulation.events.to(device))
+    assert endpoint_error(found.flow, simulation) < 0.1
+
+
+@pytest.mark.parametrize("fast", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_confidence_begins_between_half_a_pixel_and_one_and_a_half(seed, fast):
+    """At half a pixel, the flow's error is about half of the travel, or more."""
+    short, enough = (
+        MotionEstimator("translation", fast=fast)(scene("translation", pixels, seed=seed).events)
+        for pixels in (0.5, 1.5)
+    )
+    assert short.confidence.item() < 0.1
+    assert enough.confidence.item() > 0.6
 
 
 def test_chooses_the_simplest_model_that_fits():

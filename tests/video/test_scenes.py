@@ -31,26 +31,27 @@ def single_window(simulation, time, seconds=0.08):
 
 
 @pytest.mark.parametrize(
-    ("motion", "sensor"),
+    ("motion", "sensor", "lead"),
     [
-        ("translation", Sensor(noise_rate=20.0)),
-        ("translation", Sensor(0.04, 0.6)),
-        ("zoom", Sensor.realistic()),
-        ("depth", Sensor.realistic()),
-        ("object", Sensor.realistic()),
+        ("translation", Sensor(noise_rate=20.0), 0.003),
+        ("translation", Sensor(0.04, 0.6), 0.0),
+        ("zoom", Sensor.realistic(), 0.02),
+        ("depth", Sensor.realistic(), 0.012),
+        ("object", Sensor.realistic(), 0.02),
     ],
     ids=["noise", "unequal thresholds", "expansion", "depth", "occlusion"],
 )
-def test_video_is_no_worse_than_one_window(motion, sensor):
+def test_video_beats_one_window(motion, sensor, lead):
     """By fine structure, where ghosts and blur show. So small a scene varies from seed to seed."""
     scores = []
-    for seed in range(3):
+    for seed in range(9):
         simulation = example(motion, duration=0.3, speed=50, sensor=sensor, seed=seed)
         (frame,) = film(simulation, [0.15])
         images = torch.cat([frame.log_brightness[None], single_window(simulation, 0.15)])
         scores.append(detail(images, simulation.log_brightness(0.15).expand_as(images)))
-    video, single = torch.stack(scores).mean(0)
-    assert video > max(single - 0.03, 0.6)
+    video, single = torch.stack(scores).T
+    assert (video - single).median() > lead
+    assert video.mean() > max(single.mean() - 0.01, 0.8)
 
 
 def test_motion_goes_on_through_gaps():

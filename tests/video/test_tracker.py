@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import pytest
 import torch
+from image_checks import correlation
 
 from evinv import Reconstructor
+from evinv.imaging.equations import mean_gradient
 from evinv.simulate import example
 from evinv.video import Tracker
 from evinv.video.belief import at_rest, unseen
@@ -57,22 +59,40 @@ def test_silence_is_seen_only_under_a_trusted_motion(confidence, rests):
     assert at_rest(unseen(step.after)).item() == rests
 
 
-@pytest.mark.parametrize(("trust", "error"), [(1.0, 1e-3), (0.0, 0.1)])
-def test_the_way_back_is_the_way_there_with_its_signs_turned(trust, error):
-    """By event sums, the shift is found from another belief on the way there."""
-    simulation, model, belief = example("rotation", duration=0.12), Reconstructor(), None
+def second_step(motion, seconds, trust):
+    """With true flow, which is trusted in the first window."""
+    simulation, model, belief = example(motion, duration=0.1 + seconds), Reconstructor(), None
     tracker = Tracker(model)
-    for start, end, own in ((0.0, 0.1, 1.0), (0.1, 0.12, trust)):
+    for start, end, own in ((0.0, 0.1, 1.0), (0.1, 0.1 + seconds, trust)):
         part = simulation.window(start, end)
         window = model.window(part.events, part.flow())
-        step = tracker(replace(window, trust=torch.full_like(window.flow[:, :1], own)), belief)
+        step = tracker(replace(window, trust=own * torch.ones_like(window.flow[:, :1])), belief)
         belief = step.after
+    return tracker, step
+
+
+@pytest.mark.parametrize(
+    "trust", [1.0, 0.0, torch.linspace(0, 1, 64)], ids=["flow", "event sums", "both"]
+)
+def test_the_way_back_is_the_way_there_with_its_signs_turned(trust):
+    """On every plane. A rotation has no shift, which the two would fit to different beliefs."""
+    tracker, step = second_step("rotation", 0.08, trust)
     start, end = step.window.events.window()
-    known = torch.cat([belief[:, :5] + step.observed, belief[:, 5:]], 1)
+    known = torch.cat([step.after[:, :5] + step.observed, step.after[:, 5:]], 1)
     # Just before the start, so that the first event is undone as well.
-    expected = tracker.transport(step, known, end, start - 1e-9)[:, 3:5]
-    found = tracker.look_back(step, belief)[:, 3:5]
-    assert (found - expected).norm() < error * (known[:, 3:5] - expected).norm()
+    expected = tracker.transport(step, known, end, start - 1e-9)
+    torch.testing.assert_close(tracker.look_back(step, step.after), expected, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("trust", [1.0, 0.0], ids=["flow", "event sums"])
+def test_looking_back_returns_the_image_to_where_it_was(trust):
+    tracker, step = second_step("translation", 0.04, trust)
+    before, after, returned = (
+        mean_gradient(belief[:, :5], 0.3)
+        for belief in (step.before, step.after, tracker.look_back(step, step.after))
+    )
+    assert correlation(after, before) < 0.3
+    assert correlation(returned, before) > 0.96
 
 
 @pytest.mark.parametrize("scale", [1, 2])
