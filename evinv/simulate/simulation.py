@@ -84,6 +84,8 @@ def simulate(
         raise InputError(
             f"duration and pixels_per_step must be positive, not {duration} and {pixels_per_step}"
         )
+    if not -(2**63) <= seed < 2**64:
+        raise InputError(f"seed must fit in 64 bits, not {seed}")
     sensor, end = sensor or Sensor(), start + duration
     steps = math.ceil(scene.top_speed(start, end) * duration / pixels_per_step)
     if steps <= 1 and sensor.flicker:  # In a scene at rest, it is the lamp that must be followed.

@@ -1,5 +1,6 @@
 """Each reading option on each format: it acts, is refused by name, or is named in a warning."""
 
+import json
 import warnings
 import zipfile
 
@@ -10,6 +11,7 @@ from PIL import Image
 from recordings import SIZE, WRITERS, random_sample, text, write
 
 from evinv import Camera, EvinvWarning, InputError, open_recording
+from evinv.cli import main
 
 SAMPLE = random_sample()
 LENS = Camera(50, 51, 32, 24)
@@ -70,3 +72,23 @@ def test_stream_that_names_the_only_one_is_no_cause_for_a_warning(tmp_path):
         events, said = outcome(path, stream=stream)
         assert events.shape == (4, len(SAMPLE.t))
         assert "--stream" not in said
+
+
+@pytest.mark.parametrize(
+    ("words", "key", "expected"),
+    [
+        ("--size 300x200", "width", 300),
+        ("--time-unit ms", "t_first", SAMPLE.t[0] / 1e9),
+        ("--columns t,y,x,p", "width", SIZE[0]),
+        ("--invert-polarity", "positive", len(SAMPLE.p) - SAMPLE.p.sum()),
+        ("--calibration lens.txt", "calibration", vars(LENS)),
+    ],
+)
+def test_info_passes_its_options_on(tmp_path, monkeypatch, capsys, words, key, expected):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "rows.txt").write_text(text(SAMPLE) + "cut sho")
+    (tmp_path / "lens.txt").write_text("50 51 32 24")
+    assert main(["info", "rows.txt", "--json", "--salvage", "--stream", "a", *words.split()]) == 0
+    printed = capsys.readouterr()
+    assert json.loads(printed.out)[key] == pytest.approx(expected)
+    assert "--stream is not used" in printed.err

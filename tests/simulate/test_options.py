@@ -72,3 +72,5 @@ def test_options_that_cannot_act_are_named():
         Scene(Layer(PICTURE, mask=torch.zeros(1, 40, 40)), (16, 20))
     with pytest.raises(InputError, match="smallest"):
         dead_leaves((8, 8), smallest=0)
+    with pytest.raises(InputError, match="seed"):
+        film(seed=2**64)
