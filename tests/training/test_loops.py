@@ -236,6 +236,23 @@ def test_an_interrupted_run_resumes_to_the_same_weights(name, module, stop, tmp_
     assert all(value.any() for value in loaded.state_dict().values())
 
 
+def test_a_backbone_adds_a_perceptual_term_to_the_loss(tmp_path):
+    pytest.importorskip("skimage")
+    from torchvision.models import alexnet
+
+    torch.save(alexnet().features.state_dict(prefix="features."), tmp_path / "alexnet.pth")
+
+    def train(run, *more):
+        options = "prior --steps 2 --single-steps 1 --scenes 1 --size 32 32 --batch-size 1 -o"
+        main([*options.split(), str(tmp_path / run), *more])
+        return torch.load(tmp_path / run / "state.pt", weights_only=True)
+
+    plain, perceptual = train("plain"), train("lpips", f"--lpips-backbone={tmp_path}/alexnet.pth")
+    assert abs(perceptual["best"] - plain["best"]) > 1e-3
+    changed = {k for k, v in plain["model"].items() if not torch.equal(v, perceptual["model"][k])}
+    assert {name.split(".")[1] for name in changed} == {"details"}
+
+
 def test_a_run_never_mixes_with_other_files(tmp_path, capsys):
     pytest.importorskip("skimage")
     options = ["laplacian", "--steps", "1", "--scenes", "1", "--size", "16", "16", "-o"]
