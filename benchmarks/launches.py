@@ -42,7 +42,8 @@ def with_values_from_the_host(run: Callable[..., Any]) -> Callable[..., Any]:
         outputs = run(operator, family, *arguments)
         if family == "triton":
             hosts = [strict_device._on_host(v) if torch.is_tensor(v) else v for v in arguments]
-            values = run(operator, "numba", *hosts)
+            with kernels.choose(""):
+                values = operator(*hosts)
             for output, value in zip(as_tuple(outputs), as_tuple(values), strict=True):
                 strict_device._on_host(output).copy_(value)
         return outputs

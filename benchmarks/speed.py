@@ -232,19 +232,18 @@ class Bench:
         torch.save((self.source.events, self.source.flow), stored)
         caches = ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "TRITON_CACHE_DIR")
 
-        def run(program: str, path: Path, *words: str) -> list[float]:
+        def run(program: str, path: Path) -> float:
             folder = self.scratch / path.stem
             environment = os.environ | {name: f"{folder}-{name}" for name in caches}
-            command = [sys.executable, "-c", program, str(path), str(self.device), *words]
-            return list(map(float, subprocess.check_output(command, env=environment).split()))
+            command = [sys.executable, "-c", program, str(path), str(self.device)]
+            return float(subprocess.check_output(command, env=environment))
 
-        def row(name: str, cold: float, compiling: float, warm: float) -> list[str]:
-            return [name, *(f"{value:.1f}" for value in (cold, warm, cold - warm, compiling))]
+        def row(name: str, program: str, path: Path) -> list[str]:
+            return [name, *(f"{run(program, path):.1f}" for _ in range(2))]
 
-        image = [run(FIRST_CALL, stored, *words)[0] for words in ([], ["compile"], [])]
-        first, later = (run(FIRST_VIDEO, self.recording[0].path) for _ in range(2))
-        rows = [row("tv", *image), row("five frames of video", *first, later[0])]
-        header = ["work", "first run", "later", "more", "until it has compiled"]
+        video = self.recording[0].path
+        rows = [row("tv", FIRST_CALL, stored), row("five frames of video", FIRST_VIDEO, video)]
+        header = ["work", "first run", "later"]
         return table("A process's first call, in s", header, rows)
 
     def launches(self) -> Table:

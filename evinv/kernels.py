@@ -38,11 +38,6 @@ def enabled() -> bool:
     return _choice.get() != "0"
 
 
-def by_device() -> bool:
-    """Whether each device takes its own kernels."""
-    return _choice.get() not in ("0", "triton")
-
-
 def family(like: Tensor) -> str | None:
     """Whose kernels serve a tensor's device: ``numba``, ``triton`` or nobody's."""
     choice = _choice.get()

@@ -15,6 +15,30 @@ BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 LAYOUTS = ("stencil", "coo", "csr")
 MAX_SCALE = 8
 
+_FUSED = ("mode video", "mode causal")
+# A setting, those that it does not go with, and why.
+_CLASHES = (
+    ("window_events", ("window_seconds",), "a window is given in events or in seconds"),
+    ("denoiser", ("prior",), "a denoiser needs the cnn prior"),
+    ("preset", _FUSED, "the paper's preset has independent windows only"),
+    ("layers", _FUSED, "layers have independent windows only"),
+    ("laplacian", _FUSED, "the Laplacian path has independent windows only"),
+    ("past_only", ("mode video",), "video from past events is mode causal"),
+    ("layers", ("bayer", "laplacian"), "layers are grey and need flow"),
+    ("gyroscope", ("layers", "laplacian"), "that path uses no gyroscope"),
+    ("laplacian", ("bayer", "scale"), "a Laplacian is grey, at scale 1"),
+    ("adapted", ("bayer", "laplacian"), "an adaptation is grey, with flow"),
+    ("adapted", ("layers",), "layers take no adaptation"),
+    ("frames", ("layers", "laplacian"), "that path uses no frames"),
+    ("frames", ("preset",), "the paper's preset uses no frames"),
+)
+# Likewise those that it leaves without effect.
+_OVERRIDES = (
+    ("laplacian", ("motion", "threshold", "layout"), "the Laplacian comes from a network"),
+    ("layers", ("motion",), "layers find their own motions"),
+    ("gyroscope", ("motion",), "the gyroscope gives the motion"),
+)
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -94,35 +118,19 @@ class Settings:
                 raise InputError(f"{name} must be zero or positive, not {value}")
         if not 1 <= self.scale <= MAX_SCALE:
             raise InputError(f"scale must be from 1 to {MAX_SCALE}, not {self.scale}")
-        fused = self.mode in ("video", "causal")
-        for clash, message in (
-            (self.window_events and self.window_seconds, "give a window in events or in seconds"),
-            (self.denoiser and self.prior not in (None, "cnn"), "a denoiser needs the cnn prior"),
-            (fused and self.preset == "paper", "the paper's preset has independent windows only"),
-            (fused and self.layers, "layers have independent windows only"),
-            (fused and self.laplacian, "the Laplacian path has independent windows only"),
-            (self.past_only and self.mode == "video", "video from past events is mode causal"),
-            (self.layers and (self.bayer or self.laplacian), "layers are grey and need flow"),
-            (self.gyroscope and (self.layers or self.laplacian), "that path uses no gyroscope"),
-            (self.laplacian and (self.bayer or self.scale > 1), "a Laplacian is grey, at scale 1"),
-            (self.adapted and (self.bayer or self.laplacian), "an adaptation is grey, with flow"),
-            (self.adapted and self.layers, "layers take no adaptation"),
-            (self.exposure is not None and not self.frames, "an exposure needs --frames"),
-            (self.frames and (self.layers or self.laplacian), "that path uses no frames"),
-            (self.frames and self.preset == "paper", "the paper's preset uses no frames"),
-        ):
-            if clash:
-                raise InputError(f"these settings do not go together: {message}")
-        for applies, names, reason in (
-            (
-                self.laplacian,
-                ("motion", "threshold", "layout"),
-                "the Laplacian comes from a network",
-            ),
-            (self.layers, ("motion",), "layers find their own motions"),
-            (self.gyroscope, ("motion",), "the gyroscope gives the motion"),
-        ):
-            warn_unused(self.given(*names) if applies else (), reason)
+        self._check_pairs()
+
+    def _check_pairs(self) -> None:
+        active = {name for name in self.given(*vars(self)) if getattr(self, name)}
+        active = (active - {"prior"} if self.prior == "cnn" else active) | {f"mode {self.mode}"}
+        for name, others, reason in _CLASHES:
+            if name in active and (clash := active.intersection(others)):
+                pair = f"{name} and {min(clash)}"
+                raise InputError(f"these settings do not go together: {pair}, since {reason}")
+        if self.exposure is not None and not self.frames:
+            raise InputError("an exposure needs --frames")
+        for name, idle, reason in _OVERRIDES:
+            warn_unused(self.given(*idle) if name in active else (), reason)
 
     def given(self, *names: str) -> list[str]:
         """Those of these settings that differ from their defaults."""

@@ -63,9 +63,9 @@ def test_what_users_import_needs_no_recipe():
     assert {module for module in users if "_recipes" not in module} == {"training.__main__"}
 
 
-def test_each_operation_has_a_definition_and_both_kernels():
+def test_each_operation_has_its_definition_beside_its_kernels():
     for folder in PACKAGE.glob("_ops/[a-z]*/"):
-        assert {"reference.py", "cpu.py", "cuda.py"} <= {file.name for file in folder.iterdir()}
+        assert {"reference.py", "cuda.py"} <= {file.name for file in folder.iterdir()}
 
 
 @pytest.mark.parametrize("key", _compat.MOVED)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -40,6 +41,8 @@ class Operator:
             and the check on first use all run on them.
         atomic: Whether the Triton kernel adds in no fixed order.
         differentiable: False if it serves only where no gradient is taken.
+        folder: Where its kernels are; by default beside its definition. A folder has no ``cpu.py``
+            if plain torch is nearly as quick there.
     """
 
     def __init__(
@@ -49,11 +52,13 @@ class Operator:
         examples: Examples,
         atomic: bool = False,
         differentiable: bool = True,
+        folder: str | None = None,
     ) -> None:
         self.differentiable = differentiable
         self.reference, self.outputs, self.examples = reference, outputs, examples
         self.name, self.atomic, self.__doc__ = reference.__name__, atomic, reference.__doc__
-        self._module = reference.__module__.split(".")[-2]
+        self.folder = folder or reference.__module__.split(".")[-2]
+        self.has_cpu_kernel = Path(__file__).with_name(self.folder).joinpath("cpu.py").exists()
         self.rule: Rule = functools.partial(pull_back, reference)
         self._kernels: dict[str, Callable[..., None]] = {}
         _library.define(self.name + torch.library.infer_schema(reference, mutates_args=()))
@@ -80,36 +85,12 @@ class Operator:
             return self.registered(*arguments)
         if torch._C._len_torch_dispatch_stack() and kernels.enabled():  # A mode must see the call.
             return self.registered(*arguments)
-        is_loaded = "numba" in self._kernels and kernels.by_device() and not torch._C._is_tracing()
-        if is_loaded and (outputs := self._at_once(arguments)) is not None:
-            return outputs
         family, is_recorded = self._choose(arguments)
         if family is None:
             return self.reference(*arguments)
         if is_recorded:
             return self.registered(*arguments)
         return self.run(family, *arguments)  # The dispatcher would double a small call's time.
-
-    def _at_once(self, arguments: tuple[Any, ...]) -> Any:
-        """The outputs if the call is on plain CPU tensors, or else None.
-
-        Video makes a hundred such calls for a window, and they would cost more than their kernels.
-        """
-        given = []
-        for value in arguments:
-            if type(value) is Tensor:
-                if not is_plain(value) or not (value := value.numpy()).size:
-                    return None
-                value = value if value.flags.c_contiguous else value.copy()
-            elif type(value) not in NUMBERS and value is not None:
-                return None
-            given.append(value)
-        outputs = self.outputs(*arguments)
-        if type(outputs) is tuple:
-            self._kernels["numba"](*given, *map(Tensor.numpy, outputs))
-        else:
-            self._kernels["numba"](*given, outputs.numpy())
-        return outputs
 
     def run(self, family: str, *arguments: Any) -> Any:
         """Run the ``numba`` or the ``triton`` kernel, with no question asked."""
@@ -120,18 +101,21 @@ class Operator:
         else:
             given = [v.contiguous() if type(v) in PLAIN else v for v in arguments]
             given += as_tuple(outputs)
-        self._kernel(family, self._module, self.name)(*given)
+        self._kernel(family, self.name)(*given)
         return outputs
 
-    def _kernel(self, family: str, module: str, name: str) -> Callable[..., None]:
+    def _kernel(self, family: str, name: str) -> Callable[..., None]:
         if family not in self._kernels:
             file = "cpu" if family == "numba" else "cuda"
-            self._kernels[family] = getattr(import_module(f"evinv._ops.{module}.{file}"), name)
+            self._kernels[family] = getattr(import_module(f"evinv._ops.{self.folder}.{file}"), name)
         return self._kernels[family]
 
     def _choose(self, arguments: tuple[Any, ...]) -> tuple[str | None, bool]:
         """Whose kernel can take the call, and whether autograd would record it."""
         first, requires_grad = arguments[0], False
+        family = None if torch._C._is_tracing() else kernels.family(first)
+        if family is None or (family == "numba" and not self.has_cpu_kernel):
+            return None, False
         device = first.device
         for value in arguments:
             if type(value) in PLAIN:
@@ -142,7 +126,6 @@ class Operator:
                 requires_grad = requires_grad or value.requires_grad
             elif type(value) not in NUMBERS and isinstance(value, Tensor):
                 return None, False
-        family = None if torch._C._is_tracing() else kernels.family(first)
         if family == "triton":
             is_barred = self.atomic and torch.are_deterministic_algorithms_enabled()
             family = None if is_barred or not trust.is_trusted(self, first) else family
@@ -197,16 +180,6 @@ def pull_back(
         torch.autograd.grad(outputs, leaves, seeds, create_graph=higher_order, allow_unused=True)
     )
     return [next(found) if want else None for want in wanted]
-
-
-def is_plain(tensor: Tensor) -> bool:
-    """Whether a CPU kernel can take a tensor's memory, with no graph to record."""
-    return (
-        tensor.dtype is _FLOAT32
-        and tensor.is_cpu
-        and not tensor.requires_grad
-        and _has_storage(tensor)
-    )
 
 
 def like_first(first: Tensor, *_: Any) -> Tensor:

@@ -11,7 +11,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from evinv import __version__
-from evinv.cli.console import say
+from evinv.cli.console import reporting, say
 from evinv.errors import EvinvError
 
 __all__ = ["main"]
@@ -21,8 +21,8 @@ _COMMANDS = {
     "info": "show what a recording holds, and what was inferred about it",
     "demo": "simulate a scene and reconstruct it, with no download",
     "benchmark": "score methods against a recording's frames",
-    "adapt": "fit the thresholds and the learned prior to a camera, without frames",
-    "doctor": "show versions, devices and extras, and check and time the kernels",
+    "adapt": "fit each pixel's thresholds to a camera, without frames",
+    "doctor": "show versions, devices and extras, and compile, check and time the kernels",
 }
 _MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 
@@ -54,7 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             arguments = _parser(words[0] if words else None).parse_args(words)
-            arguments.run(arguments)
+            with reporting(getattr(arguments, "quiet", False)):
+                arguments.run(arguments)
             sys.stdout.flush()
     except SystemExit as stop:
         return stop.code if isinstance(stop.code, int) else _MISTAKE

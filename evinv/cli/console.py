@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import logging
 import os
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 _LOG_SECONDS = 5.0
@@ -30,6 +33,23 @@ def say(message: str) -> None:
         tqdm.write(line, file=sys.stderr)
     else:
         sys.stderr.write(f"{line}\n")
+
+
+class _Sayer(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+@contextlib.contextmanager
+def reporting(quiet: bool) -> Iterator[None]:
+    """Say what the library logs, which is the progress of compiling."""
+    logger = logging.getLogger("evinv.kernels")
+    handler = logging.NullHandler() if quiet or not is_leader() else _Sayer()
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
 
 
 class _Log:

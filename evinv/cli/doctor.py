@@ -1,4 +1,4 @@
-"""Show versions, devices and extras, check each kernel against plain torch, and time them."""
+"""Show versions, devices and extras, and compile, check and time each kernel."""
 
 from __future__ import annotations
 
@@ -12,18 +12,22 @@ from functools import partial
 from importlib import metadata
 from importlib.util import find_spec
 
+import numpy as np
 import torch
 from torch import Tensor
 
-import evinv.video  # noqa: F401 (It brings the pointwise operators.)
 from evinv import __version__, kernels
 from evinv._cache import cache_folder
 from evinv._ops import Operator, operators, trust
 from evinv.errors import EvinvError
 from evinv.evaluation.networks import E2VID
+from evinv.io.formats.dialect import Dialect
+from evinv.io.formats.evt import COMPILED_FROM_BYTES, Decoder, State
+from evinv.io.formats.text_kernel import parse_compiled
 from evinv.pipelines import Reconstructor
 from evinv.runs.group import choose_device
 from evinv.simulate import Sensor, example
+from evinv.video import VideoReconstructor
 
 _SIZE = (180, 240)
 _SECONDS = 0.1  # Spent on each timing, after a first call that compiles.
@@ -50,6 +54,8 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"{f'ms at {_SIZE[1]}x{_SIZE[0]}':26}{'kernels':>10}{'plain torch':>13}")
     failed = []
     for operator in operators() if family else ():
+        if family == "numba" and not operator.has_cpu_kernel:
+            continue
         if fault := _fault(operator, family, device):
             failed.append(operator.name)
         times = " " * 23
@@ -58,6 +64,8 @@ def run(arguments: argparse.Namespace) -> None:
             moved = [v.to(device) if isinstance(v, Tensor) else v for v in given]
             times = _both_times(partial(operator, *moved), device)
         print(f"{operator.name:26}{times}  {f'FAILED: {fault}' if fault else 'ok'}", flush=True)
+    if not failed:
+        _rehearse(device)
     if not arguments.no_timing:
         _time_whole_images(device)
     if failed:
@@ -68,6 +76,15 @@ def _fault(operator: Operator, family: str | None, device: torch.device) -> str 
     if family == "triton":
         return trust.check(operator, device, afresh=True)
     return trust.judge(operator, "numba", device)
+
+
+def _rehearse(device: torch.device) -> None:
+    """Compile what the operators' examples leave out: video's variants, and the readers' loops."""
+    events, video = example("shake").events, VideoReconstructor(Reconstructor("cnn"))
+    video.to(device)(events.to(device), [float(events.t.mean())], final=True)
+    parse_compiled(b"0 1 2 1\n", Dialect())
+    for encoding in ("2", "3"):
+        Decoder(encoding, COMPILED_FROM_BYTES).decode(np.zeros(8, np.uint8), State())
 
 
 def _version(package: str) -> str | None:

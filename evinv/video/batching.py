@@ -159,7 +159,7 @@ def run_segments(
         )
         batch += [stream for stream in waiting if stream.kind == kind][: places - len(batch)]
         waiting = [stream for stream in waiting if stream not in batch]
-        where = Placement(device, rows, segment.canvas, to_host, windows, is_private=True)
+        where = Placement(device, rows, segment.canvas, to_host, windows)
         outcomes = None
         with around(segment):
             try:

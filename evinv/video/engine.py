@@ -65,9 +65,8 @@ class Engine(nn.Module):
         """Do a bounded piece of work for all streams. It is None if they all wait for events."""
         states = [state.without_spent() for state in states]
         has_settled = False
-        with where.tracking():
-            while len(due := _due_frames(states, where.rows)) < where.rows and self._smooth(states):
-                has_settled = True
+        while len(due := _due_frames(states, where.rows)) < where.rows and self._smooth(states):
+            has_settled = True
         if due:
             return render(self.tracker, states, due, where, self.causal)
         advanced = states if has_settled else self._track(states, where)
@@ -86,13 +85,12 @@ class Engine(nn.Module):
         items = [(task.cut, states[task.stream]) for turn in turns for task in turn if task.cut]
         counts = [count for turn in turns if (count := sum(bool(task.cut) for task in turn))]
         sightings = iter(self._sightings(items, counts, where) if items else ())
-        with where.tracking():
-            for turn in turns:
-                moving = [states[task.stream] for task in turn if task.cut]
-                steps = iter(self._steps(next(sightings), moving) if moving else ())
-                for task in turn:
-                    state = states[task.stream]
-                    states[task.stream] = self._keep(state, task, next(steps) if task.cut else None)
+        for turn in turns:
+            moving = [states[task.stream] for task in turn if task.cut]
+            steps = iter(self._steps(next(sightings), moving) if moving else ())
+            for task in turn:
+                state = states[task.stream]
+                states[task.stream] = self._keep(state, task, next(steps) if task.cut else None)
         return states
 
     def _plan(self, stream: int, state: VideoState, most: int) -> tuple[VideoState, list[_Task]]:
@@ -137,13 +135,12 @@ class Engine(nn.Module):
         each = max(where.rows // max(counts), 1)
         groups = [counts[first : first + each] for first in range(0, len(counts), each)]
         sizes, waiting, found = list(map(sum, groups)), iter(cuts), []
-        with where.tracking():
-            parts = split(windows, sizes), split(thresholds, sizes), split(table, sizes)
-            for group, window, threshold, rows in zip(groups, *parts, strict=True):
-                own = _own_events(window, list(itertools.islice(waiting, len(rows))))
-                extent = None if where.canvas is None else rows[:, 4:]
-                sighting = self.tracker.sight(own, threshold, rows[:, 2], rows[:, 3], extent)
-                found += split(sighting, group)
+        parts = split(windows, sizes), split(thresholds, sizes), split(table, sizes)
+        for group, window, threshold, rows in zip(groups, *parts, strict=True):
+            own = _own_events(window, list(itertools.islice(waiting, len(rows))))
+            extent = None if where.canvas is None else rows[:, 4:]
+            sighting = self.tracker.sight(own, threshold, rows[:, 2], rows[:, 3], extent)
+            found += split(sighting, group)
         return found
 
     def _steps(self, sighting: Sighting, states: list[VideoState]) -> list[Step]:

@@ -225,10 +225,8 @@ class RecordingReconstructor(nn.Module):
             raise InputError(f"{recording.path}: {need} needs a calibration, and there is none")
         if flow:
             warn_unused(settings.given("motion"), "the flow is given")
-        if flow and (settings.gyroscope or settings.layers or settings.laplacian):
-            raise InputError(
-                "given flow does not go with a gyroscope, layers or the Laplacian path"
-            )
+            if clash := settings.given("gyroscope", "layers", "laplacian"):
+                raise InputError(f"given flow does not go with {clash[0]}")
 
     def _model_for(
         self, recording: Recording, flow: FlowSource | None, device: torch.device | str

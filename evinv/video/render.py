@@ -51,8 +51,7 @@ def render(
 ) -> tuple[list[list[Frame]], list[VideoState]]:
     """Each stream's frames among those that are due, and its state after them."""
     model = tracker.reconstructor
-    with where.tracking():
-        belief, confidence = _known(tracker, states, due, where, causal)
+    belief, confidence = _known(tracker, states, due, where, causal)
     films = [states[item.stream].film for item in due]
     carried = [
         None if film is None else film.carried(item.asked, where.device)

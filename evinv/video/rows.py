@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import itertools
 from collections.abc import Collection, Sequence
@@ -26,7 +25,6 @@ class Placement:
         canvas: The ``(H, W)`` on which sensors of different sizes share it.
         to_host: Return frames on the CPU.
         windows: The most windows whose motion is found together, if that is more than ``rows``.
-        is_private: No caller sees the states, so they need never take part in a graph.
     """
 
     device: torch.device
@@ -34,16 +32,10 @@ class Placement:
     canvas: tuple[int, int] | None = None
     to_host: bool = False
     windows: int = 1
-    is_private: bool = False
 
     def windows_each(self, streams: int) -> int:
         """How many windows each of so many streams may add to a step."""
         return max(1, max(self.rows, self.windows) // streams)
-
-    def tracking(self) -> contextlib.AbstractContextManager[object]:
-        """Makes a CPU's many small operations on beliefs cheaper."""
-        is_cheaper = self.is_private and self.device.type == "cpu"
-        return torch.inference_mode() if is_cheaper else contextlib.nullcontext()
 
 
 def join(parts: Sequence[Rows], without: Collection[str] = ()) -> Rows:

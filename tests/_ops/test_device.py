@@ -26,7 +26,7 @@ def test_doctor_checks_and_times_every_operator(capsys, monkeypatch):
     assert main(["doctor", "--device", "cpu"]) == 0
     lines = capsys.readouterr().out.splitlines()
     assert [line.split()[0] for line in lines if line.endswith(" ok")] == [
-        operator.name for operator in operators()
+        operator.name for operator in operators() if operator.has_cpu_kernel
     ]
     assert lines[-1].startswith("one E2VID step")
     assert float(lines[-1].split()[-1]) > 0

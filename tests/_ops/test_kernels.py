@@ -1,6 +1,6 @@
 """Each operator's kernels against its reference, and the choice between them."""
 
-import importlib
+import functools
 import math
 import mmap
 import sys
@@ -15,8 +15,8 @@ from evinv import Events, EvinvWarning, imaging, kernels
 from evinv._ops import contrast, operators, smoothing, trust
 from evinv._ops.pointwise import Pointwise
 from evinv._tensors import as_tuple
+from evinv.video import update
 
-importlib.import_module("evinv.video")
 OPERATORS = {operator.name: operator for operator in operators()}
 # The pointwise operators share all but their definitions, so two of them stand for the rest.
 DISTINCT = [name for name, operator in OPERATORS.items() if not isinstance(operator, Pointwise)]
@@ -66,7 +66,7 @@ def trusting(monkeypatch):
     monkeypatch.setattr(trust, "is_trusted", lambda *_: True)
 
 
-@pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.parametrize("name", [k for k, v in OPERATORS.items() if v.has_cpu_kernel])
 @settings(max_examples=8)
 @given(size=sizes)
 def test_numba_kernels_equal_the_reference(name, size):
@@ -318,3 +318,35 @@ def test_shrinking_by_any_factor(factor):
     operator, image = OPERATORS["shrink"], torch.randn(2, 1, 19, 45)
     given = image, factor, -(-19 // factor), -(-45 // factor)
     torch.testing.assert_close(operator(*given), operator.reference(*given))
+
+
+@pytest.mark.parametrize("name", [k for k, v in OPERATORS.items() if isinstance(v, Pointwise)])
+def test_no_constant_of_a_module_is_compiled_in(name, monkeypatch):
+    operator = OPERATORS[name]
+    assert trust.deviation(operator, "numba", CPU) < 2e-5
+    for module in [v for k, v in sys.modules.items() if k.startswith("evinv.") and "_ops" not in k]:
+        for key, value in list(vars(module).items()):
+            if isinstance(value, float):
+                monkeypatch.setattr(module, key, 0.8 * value)
+    assert trust.deviation(operator, "numba", CPU) < 2e-5
+
+
+@pytest.mark.parametrize("choice", ["", "triton"], indirect=True)
+def test_changing_a_constant_changes_the_kernels_result(choice, trusting, monkeypatch):
+    values = torch.full((1, 1, 4, 5), 0.35, device=TRITON_DEVICE if choice else CPU)
+    with kernels.choose(choice):
+        torch.testing.assert_close(update.following(values), torch.full_like(values, 0.5))
+        monkeypatch.setattr(update, "_TRUSTED", 0.8)
+        torch.testing.assert_close(update.following(values), torch.full_like(values, 0.25))
+
+
+def test_pointwise_code_is_kept(monkeypatch, tmp_path):
+    from evinv._ops.pointwise import cpu
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    written, write = [], cpu._module
+    monkeypatch.setattr(cpu, "_module", lambda *given: written.append(1) or write(*given))
+    for _ in range(2):  # As a new process.
+        monkeypatch.setattr(cpu, "_compiled", functools.cache(cpu._compiled.__wrapped__))
+        assert trust.deviation(update.following, "numba", CPU) < 2e-5
+    assert len(written) == 1

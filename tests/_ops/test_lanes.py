@@ -5,13 +5,13 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from evinv._ops import admm, cg, sampling, stencil, trust, warping
+from evinv._ops import admm, cg, sampling, stencil, trust
 from evinv._ops.spectral import precondition
 
 CPU = torch.device("cpu")
 IN_LANES = [
     *(stencil.stencil, stencil.slope_products, cg.cg_iterate),
-    *(admm.admm_solve, admm.admm_retrace, sampling.sample, sampling.slopes, warping.warp),
+    *(admm.admm_solve, admm.admm_retrace, sampling.sample, sampling.slopes),
 ]
 
 

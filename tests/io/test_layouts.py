@@ -69,6 +69,13 @@ def test_archive_has_events_among_other_arrays(tmp_path):
         assert_holds(recording.read(), SAMPLE)
 
 
+def test_an_atis_gives_its_events_and_not_its_exposure_measurements(tmp_path):
+    events = dict(zip(("ts", "x", "y", "p"), SAMPLE, strict=True))
+    savemat(tmp_path / "a.mat", {"EM": {k: v[:50] for k, v in events.items()}, "TD": events})
+    with open_recording(tmp_path / "a.mat") as recording:
+        assert_holds(recording.read(), SAMPLE)
+
+
 @pytest.mark.parametrize("save", [savemat, save_matlab73])
 def test_matlab_columns_with_a_prefix_that_count_from_one(tmp_path, save):
     t, x, y, p = SAMPLE

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from evinv._ops.registry import like_first, operator
+from evinv._tensors import pad_zeros
 
 
 def _examples(
@@ -28,5 +28,7 @@ def crowding(
     )
     pixels = column.add(row, alpha=width)
     counts = x.new_zeros(len(x), height * width).scatter_add_(1, pixels, (weight != 0).to(x.dtype))
-    block = avg_pool2d(counts.view(-1, 1, height, width), 3, 1, 1, divisor_override=1).flatten(1)
+    padded = pad_zeros(counts.view(-1, height, width), 1, 1, 1, 1)
+    rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
+    block = (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]).flatten(1)
     return counts.gather(1, pixels), (block - counts).gather(1, pixels)

@@ -13,14 +13,13 @@ import itertools
 import struct
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import llvmlite
 from llvmlite import binding, ir
 from torch import Tensor
 
-from evinv._cache import recall, remember
+from evinv._cache import recall, remember, source_digest
 from evinv._ops.pointwise.program import Program
 
 _FLOAT, _LONG, _LANE = ir.FloatType(), ir.IntType(64), ir.IntType(32)
@@ -117,9 +116,8 @@ def _features() -> str:
 @functools.cache
 def _identity() -> tuple[Any, ...]:
     """All that machine code depends on, but for its program."""
-    source = Path(__file__)
     chip = binding.get_process_triple(), binding.get_host_cpu_name(), _features()
-    return *chip, llvmlite.__version__, source.exists() and source.read_bytes()
+    return *chip, llvmlite.__version__, source_digest("_ops")
 
 
 @functools.cache
@@ -141,21 +139,13 @@ def _compiled(program: Program, lanes: int) -> tuple[Callable[..., None], Any]:
         return prototype(engine.get_function_address("run")), engine
 
 
-def bind(program: Program, shape: Sequence[int], strides: Sequence[int]) -> Callable[..., None]:
-    """:func:`run` for one layout, as a function of the tensors' addresses and then the numbers."""
-    batch, pixels, table = shape[0], shape[2] * shape[3], struct.pack(f"{len(strides)}q", *strides)
-    lanes = 16 if "+avx512f" in _features() else 8
-    function, _engine = _compiled(program, lanes if pixels >= lanes else 1)
-    pack = struct.Struct(f"{len(strides) // 2}q{program.signature.count(None)}f").pack
-
-    def bound(*values: float) -> None:
-        packed = pack(*values)
-        for sample in range(batch if pixels else 0):
-            function(sample, pixels, packed, table)
-
-    return bound
-
-
 def run(program: Program, tensors: Sequence[Tensor], strides: Sequence[int], numbers: Any) -> None:
     """Fill the last ``tensors``. Each has two ``strides``: between samples and between channels."""
-    bind(program, tensors[-1].shape, strides)(*map(Tensor.data_ptr, tensors), *numbers)
+    batch, _, height, width = tensors[-1].shape
+    pixels, lanes = height * width, 16 if "+avx512f" in _features() else 8
+    function, _engine = _compiled(program, lanes if pixels >= lanes else 1)
+    table = struct.pack(f"{len(strides)}q", *strides)
+    addresses = map(Tensor.data_ptr, tensors)
+    values = struct.pack(f"{len(tensors)}q{len(numbers)}f", *addresses, *numbers)
+    for sample in range(batch if pixels else 0):
+        function(sample, pixels, values, table)

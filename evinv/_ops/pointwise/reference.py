@@ -1,4 +1,4 @@
-"""Operators that treat each pixel by itself. Their kernels are written from their definitions."""
+"""Operators that treat each pixel by itself. Their kernels are written from them."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from evinv._ops.pointwise.program import Program, trace
-from evinv._ops.registry import NUMBERS, Operator, is_plain
+from evinv._ops.registry import Operator
 from evinv._tensors import PLAIN
 
 # From `draw(*shape)`, B, H and W, to an example of one argument.
@@ -75,16 +75,6 @@ def _plan(function: Callable[..., Any], layout: tuple[Any, ...]) -> _Plan:
     )
 
 
-@functools.lru_cache(maxsize=1024)
-def _on_cpu(function: Callable[..., Any], layout: tuple[Any, ...]) -> Any:
-    """The plan and the kernel that carries it out, unless the layout needs more care."""
-    from evinv._ops.pointwise.cpu import bind
-
-    plan = _plan(function, layout)
-    is_sound = plan.has_whole_planes and all(plan.shapes[0])
-    return (plan, bind(plan.program, plan.shapes[0], plan.strides)) if is_sound else None
-
-
 class Pointwise(Operator):
     """An operator on numbers and ``(B, C, H, W)`` tensors, which may have 1 for B, or for H and W.
 
@@ -96,31 +86,7 @@ class Pointwise(Operator):
         def examples(*sizes: Any) -> Iterator[tuple[Any, ...]]:
             yield tuple(kind(*sizes) if callable(kind) else kind for kind in kinds)
 
-        super().__init__(reference, self._outputs, examples)
-
-    def _at_once(self, arguments: tuple[Any, ...]) -> Any:
-        layout: list[Any] = []
-        addresses, numbers = [], []
-        for value in arguments:
-            if type(value) is Tensor and is_plain(value):
-                layout.append((value.shape, value.stride()))
-                addresses.append(value.data_ptr())
-            elif type(value) in NUMBERS:
-                layout.append(None)
-                numbers.append(value)
-            else:
-                return None
-        if (found := _on_cpu(self.reference, tuple(layout))) is None:
-            return None
-        plan, kernel = found
-        shapes, numbers = plan.shapes, plan.program.numbers(numbers)
-        if len(shapes) == 1:
-            output = arguments[0].new_empty(*shapes[0])
-            kernel(*addresses, output.data_ptr(), *numbers)
-            return output
-        outputs = tuple([arguments[0].new_empty(*shape) for shape in shapes])
-        kernel(*addresses, *map(Tensor.data_ptr, outputs), *numbers)
-        return outputs
+        super().__init__(reference, self._outputs, examples, folder="pointwise")
 
     def _outputs(self, *arguments: Any) -> Any:
         layout = tuple((v.shape, v.stride()) if isinstance(v, Tensor) else None for v in arguments)
@@ -140,7 +106,7 @@ class Pointwise(Operator):
         numbers = [
             *map(float, plan.program.numbers([v for v in arguments if type(v) not in PLAIN]))
         ]
-        self._kernel(family, "pointwise", "run")(plan.program, tensors, plan.strides, numbers)
+        self._kernel(family, "run")(plan.program, tensors, plan.strides, numbers)
         return tuple(outputs) if len(outputs) > 1 else outputs[0]
 
 

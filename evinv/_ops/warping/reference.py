@@ -28,7 +28,7 @@ def warp(
     x: Tensor, y: Tensor, elapsed: Tensor, flow: Tensor, acceleration: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """``(B, N)`` points, less ``elapsed flow + elapsed^2 / 2 acceleration`` at their places."""
-    sampled = sample.reference(_joined(flow, acceleration), x, y, True)
+    sampled = sample(_joined(flow, acceleration), x, y, True)
     if acceleration is not None:
         sampled = torch.addcmul(sampled[:, :2], sampled[:, 2:], elapsed.unsqueeze(1), value=0.5)
     along_x, along_y = sampled.unbind(1)

@@ -63,7 +63,9 @@ class Tree(Columns):
             )
         surest = max(certainty for certainty, _, _ in found)
         streams = {path: events for certainty, path, events in found if certainty == surest}
-        path = self.choose_stream(list(streams)) if len(streams) > 1 else next(iter(streams))
+        # An ATIS keeps its events in TD. EM, its exposure measurements, has the same columns.
+        names = sorted(streams, key=lambda path: path.rpartition("/")[2].upper() != "TD")
+        path = self.choose_stream(names) if len(streams) > 1 else names[0]
         self.stream = path
         if isinstance(events := streams[path], dict):
             unit = unit_in_name(events["t"][0]) or unit
