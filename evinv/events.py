@@ -108,6 +108,7 @@ class Events(TensorContainer):
 
     @property
     def device(self) -> torch.device:
+        """Where the events' tensors are."""
         return self.x.device
 
     @property

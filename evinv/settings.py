@@ -45,8 +45,8 @@ class Settings:
     """The options of ``evinv reconstruct``.
 
     Attributes:
-        prior: One of ``PRIORS``. By default ``cnn``, but ``tv`` for the paper's preset and
-            ``tikhonov`` if ``fast``.
+        prior: ``none``, ``tikhonov``, ``tv``, ``beltrami`` or ``cnn``. By default ``cnn``, but
+            ``tv`` for the paper's preset and ``tikhonov`` if ``fast``.
         weight: The prior's weight; by default its own.
         denoiser: The path of a DRUNet or FFDNet checkpoint, to run as a plug-and-play prior.
         preset: ``default`` or ``paper``.
@@ -66,7 +66,7 @@ class Settings:
         bayer: The colour filter's pattern, for colour output.
         layers: Split the scene into this many moving layers.
         laplacian: Go through a Laplacian estimated by a network, which needs no flow.
-        adapted: The path of a file from ``evinv adapt``, with the camera's thresholds and prior.
+        adapted: The path of a file from ``evinv adapt``, with each pixel's thresholds.
         frames: Use the recording's own frames too. Images are then in their units and colours, and
             the prior is ``tv`` by default.
         exposure: Seconds for which each frame was exposed about its time; by default what the file
@@ -138,6 +138,7 @@ class Settings:
 
     @property
     def effective_prior(self) -> str:
+        """``prior``, or the default that the other settings imply."""
         if self.prior is not None or self.denoiser:
             return self.prior or "cnn"
         if self.preset == "paper":
@@ -151,6 +152,7 @@ class Settings:
 
     @property
     def effective_mode(self) -> str:
+        """``mode``, or the default that the other settings imply."""
         if self.mode is not None:
             return self.mode
         if self.preset == "paper" or self.layers or self.laplacian or self.past_only:

@@ -66,7 +66,7 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     )
     add("--weight", type=float, metavar="W", help="the prior's weight")
     add("--denoiser", metavar="FILE", help="a DRUNet or FFDNet checkpoint, as the prior")
-    add("--adapted", metavar="FILE", help="this camera's thresholds and prior, from evinv adapt")
+    add("--adapted", metavar="FILE", help="this camera's thresholds, from evinv adapt")
     add("--preset", choices=("default", "paper"), default="default", help="paper: as published")
     add(
         "--mode",

@@ -27,7 +27,12 @@ def rectify(image: Tensor, camera: Camera, target: Camera | None = None) -> Tens
 
 
 class Rectify(nn.Module):
-    """:func:`rectify` as a module."""
+    """What a pinhole camera would have seen in place of ``(B, C, H, W)`` images.
+
+    Args:
+        camera: The lens, on the image's own grid.
+        target: The output's intrinsics; by default those of ``camera`` without distortion.
+    """
 
     def __init__(self, camera: Camera, target: Camera | None = None) -> None:
         super().__init__()

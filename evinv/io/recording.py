@@ -126,6 +126,7 @@ class Recording:
 
     @property
     def format(self) -> str:
+        """The name of the file's format, as ``evinv info`` prints it."""
         return self._source.format
 
     @property
@@ -140,6 +141,7 @@ class Recording:
 
     @property
     def camera(self) -> Camera | None:
+        """The lens, if a calibration was found or given."""
         return self._source.camera
 
     @property

@@ -35,6 +35,7 @@ class Adaptation:
     prior: LearnedPrior
 
     def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
+        """Write the file that :meth:`load` and ``--adapted`` read."""
         tensors = {f"prior.{name}": value for name, value in self.prior.state_dict().items()}
         tensors["thresholds"] = self.thresholds
         stored = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}

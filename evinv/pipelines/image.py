@@ -93,7 +93,7 @@ class Window(TensorContainer):
 
 
 class Reconstructor(nn.Module):
-    """Events to images, differentiable throughout.
+    """Events to images, batched and differentiable. Estimated motion carries no gradient.
 
     Its submodules do the work, here and in video: ``motion``, ``warp``, ``iwe``, ``prior`` with its
     ``solver``, and ``tone_map``. Each may be hooked, replaced or subclassed.

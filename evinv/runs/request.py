@@ -59,6 +59,7 @@ class Timing:
         check_frame_count(len(self.times or ()), "the list of times")
 
     def resolve(self, recording: Recording, model: RecordingReconstructor) -> list[float]:
+        """The frames' times, in seconds on the recording's clock."""
         first, last = recording.t_first, recording.t_last
         start = -math.inf if self.start is None else self.start
         end = math.inf if self.end is None else self.end

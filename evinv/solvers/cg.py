@@ -60,6 +60,7 @@ class LinearSolve(TensorContainer):
 
     @property
     def converged(self) -> Tensor:
+        """``(B,)``: whether each sample reached its tolerance."""
         return self.status == int(Status.CONVERGED)
 
 

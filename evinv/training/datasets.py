@@ -39,6 +39,7 @@ class Packet:
     frame: Tensor | None = None
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Packet:
+        """The same packet on another device."""
         return self._map(lambda value: value.to(device, non_blocking=non_blocking))
 
     def pin_memory(self) -> Packet:

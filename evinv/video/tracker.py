@@ -64,7 +64,7 @@ def observed_after(
 
 
 class Tracker(nn.Module):
-    """The recurrent cell of video: batched over streams, differentiable, and never read back.
+    """Video's filter, for many streams at once. It is differentiable only in part.
 
     Each region follows its flow as far as that is trusted, and the window adds what it saw there.
     Elsewhere the belief stays, and takes the event sums that stand out from noise. Where it fails
