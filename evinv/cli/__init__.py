@@ -22,11 +22,7 @@ _COMMANDS = {
     "demo": "simulate a scene and reconstruct it, with no download",
     "benchmark": "score methods against a recording's frames",
     "adapt": "fit each pixel's thresholds to a camera, without frames",
-<<<<<<< ours
     "doctor": "show versions, devices and extras, and compile, check and time the kernels",
-=======
-    "doctor": "show versions, devices and extras, and check and time the kernels",
->>>>>>> theirs
 }
 _MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 
