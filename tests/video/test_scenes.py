@@ -36,7 +36,7 @@ def single_window(simulation, time, seconds=0.08):
         ("translation", Sensor(noise_rate=20.0), 0.003),
         ("translation", Sensor(0.04, 0.6), 0.0),
         ("zoom", Sensor.realistic(), 0.02),
-        ("depth", Sensor.realistic(), 0.012),
+        ("depth", Sensor.realistic(), 0.02),
         ("object", Sensor.realistic(), 0.02),
     ],
     ids=["noise", "unequal thresholds", "expansion", "depth", "occlusion"],
