@@ -1,9 +1,8 @@
 """What an image, and a frame of video, would ask of a GPU, counted on the tests' stand-in device.
 
-Each Triton kernel is counted where it would be launched, and its Numba twin supplies the values,
+Each Triton kernel is counted where it would be launched, and the CPU supplies the values,
 so that solvers take their real number of steps at a real size. Bytes are those of every launch's
-operands and results. The GPU time is an estimate, not a measurement: the greater of the time to
-issue the launches and the time to move the bytes.
+operands and results.
 """
 
 from __future__ import annotations
@@ -80,8 +79,6 @@ def count(prior: str, packet: Packet, backward: bool, choice: str) -> strict_dev
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--launch-us", type=float, default=20, help="assumed cost of a launch")
-    parser.add_argument("--gb-per-s", type=float, default=400, help="assumed memory bandwidth")
     parser.add_argument("--plain", action="store_true", help="count plain torch instead")
     options = parser.parse_args()
     Operator.run, Pointwise.run = map(with_values_from_the_host, (Operator.run, Pointwise.run))
@@ -91,10 +88,8 @@ def main() -> None:
     choice = "0" if options.plain else "triton"
 
     def add(name: str, seen: strict_device.Seen, each: int = 1) -> None:
-        issuing = seen.launches * options.launch_us / 1e3
-        moving = seen.traffic / options.gb_per_s / 1e6
         numbers = (seen.launches, seen.reads + seen.uploads, seen.traffic / 1e6)
-        rows.append([name, *(f"{v / each:.0f}" for v in (*numbers, max(issuing, moving)))])
+        rows.append([name, *(f"{v / each:.0f}" for v in numbers)])
 
     for backward in (False, True):
         for prior in ("tikhonov", "tv", "cnn"):
@@ -103,7 +98,7 @@ def main() -> None:
         seen = count_video(packet.events.size, batch_size, choice)
         add(f"a frame of video, in batches of {batch_size}", seen, FRAMES)
     height, width = packet.events.size
-    header = ["work", "launches", "stalls", "MB moved", "ms on a GPU, estimated"]
+    header = ["work", "launches", "stalls", "MB moved"]
     title = f"{width}x{height}, {len(packet.events)} events"
     print(Table(title, header, [[Cell(text) for text in row] for row in rows]).markdown())
 
