@@ -51,7 +51,7 @@ def error_at_events(events, travel, flow):
     events = events.batched()
     start, end = events.window()
     miss = (travel - flow * (end - start).float().view(-1, 1, 1, 1)).norm(dim=1, keepdim=True)
-    at_events = evinv.imaging.iwe.sample(miss, events.x, events.y)[:, 0]
+    at_events = evinv.imaging.grid.sample(miss, events.x, events.y)[:, 0]
     return (at_events * events.mask).sum(1) / events.mask.sum(1)
 
 
