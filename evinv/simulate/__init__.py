@@ -1,5 +1,7 @@
 """Events from moving images, with the true flow and brightness."""
 
+from evinv.simulate.bending import Limb, Ripple
+from evinv.simulate.driving import Billboard, Drive, Ground
 from evinv.simulate.examples import example
 from evinv.simulate.images import dead_leaves, shapes, text
 from evinv.simulate.scene import Layer, Scene
@@ -8,8 +10,13 @@ from evinv.simulate.simulation import Simulation, simulate
 from evinv.simulate.trajectory import CameraRotation, Trajectory
 
 __all__ = [
+    "Billboard",
     "CameraRotation",
+    "Drive",
+    "Ground",
     "Layer",
+    "Limb",
+    "Ripple",
     "Scene",
     "Sensor",
     "Simulation",

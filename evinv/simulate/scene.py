@@ -9,15 +9,21 @@ from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d, grid_sample, pad
+from torch.nn.functional import conv2d, grid_sample, interpolate, pad
 
 from evinv._tensors import check_finite, check_shape, pixel_grid
 from evinv.errors import EvinvWarning, InputError
+from evinv.simulate.bending import Limb, Ripple
+from evinv.simulate.driving import Billboard, Ground
 from evinv.simulate.trajectory import Path, Trajectory, flow_of
 
 # Black has no logarithm.
 _DARKEST = 1e-3
 _SPEED_PROBES = 257
+# These are not fastest at the sensor's corners, or not seen there. They are probed on a grid.
+_UNEVEN = (Ripple, Limb, Ground, Billboard)
+_GRID_PROBES, _GRID_SIDE = 33, 16
+_MIP_LEVELS, _MIP_RATIO = 6, 4
 
 
 @dataclass(frozen=True)
@@ -27,7 +33,8 @@ class Layer:
     Args:
         image: Linear brightness ``(C, h, w)``, with 1 or 3 channels. At time 0 its middle is at
             the sensor's. It is mirrored beyond its edges.
-        motion: A :class:`Trajectory` or a :class:`CameraRotation`.
+        motion: A :class:`Trajectory` or a :class:`CameraRotation`; a :class:`Ripple` or a
+            :class:`Limb` on top of another; or a :class:`Ground` or a :class:`Billboard`.
         mask: Opacity ``(1, h, w)`` in [0, 1], for an object in front of other layers.
         density: The picture's pixels per sensor pixel. Above 1 it holds detail that only
             super-resolution can recover.
@@ -65,19 +72,23 @@ class Scene:
 
     def render(self, t: Tensor | float, scale: int = 1) -> Tensor:
         """Linear brightness ``(T, C, scale H, scale W)``, averaged over each pixel's area."""
-        colours = [self._view(layer, layer.image, t, scale, "reflection") for layer in self.layers]
-        seen = colours[0]
-        for layer, colour in zip(self.layers[1:], colours[1:], strict=True):
-            seen = seen + self._opacity(layer, t, scale) * (colour - seen)
-        return seen.clamp(min=_DARKEST)
+        return _composite(
+            [self._view(layer, t, self._pixels(scale), scale) for layer in self.layers]
+        )
 
     def labels(self, t: Tensor | float, threshold: float = 0.5) -> Tensor:
         """The index ``(T, 1, H, W)`` of the nearest layer that covers more than ``threshold``."""
-        like = self.layers[0].image
-        labels = like.new_zeros(len(self._times(t)), 1, *self.size, dtype=torch.int64)
-        for index, layer in enumerate(self.layers[1:], start=1):
-            labels = torch.where(self._opacity(layer, t, 1) > threshold, index, labels)
-        return labels
+        return self.render_with_labels(t, threshold)[1]
+
+    def render_with_labels(
+        self, t: Tensor | float, threshold: float = 0.5
+    ) -> tuple[Tensor, Tensor]:
+        """:meth:`render` and :meth:`labels` for the cost of one."""
+        views = [self._view(layer, t, self._pixels(1)) for layer in self.layers]
+        labels = torch.zeros_like(views[0][0][:, :1], dtype=torch.int64)
+        for index, (_, opacity) in enumerate(views[1:], start=1):
+            labels.masked_fill_(opacity > threshold, index)
+        return _composite(views), labels
 
     def flow(self, t: Tensor | float, layer: int | None = None) -> Tensor:
         """Velocity ``(T, 2, H, W)`` in pixels per second, of what is visible or of one layer."""
@@ -90,11 +101,19 @@ class Scene:
         return flow.contiguous()
 
     def top_speed(self, start: float, end: float) -> float:
-        """The speed of the fastest layer between two times, probed at the sensor's corners."""
-        x, y = (axis[[0, -1]][:, [0, -1]] for axis in self._pixels(1))
-        times = self._times(torch.linspace(start, end, _SPEED_PROBES, dtype=torch.float64))
-        flows = torch.cat([flow_of(layer.motion, x, y, times, self.size) for layer in self.layers])
-        return float(flows.norm(dim=1).max())
+        """The speed of the fastest layer between two times, probed at a few pixels."""
+        return max(self._top_speed(layer, start, end) for layer in self.layers)
+
+    def _top_speed(self, layer: Layer, start: float, end: float) -> float:
+        is_uneven = isinstance(layer.motion, _UNEVEN)
+        probes, side = (_GRID_PROBES, _GRID_SIDE) if is_uneven else (_SPEED_PROBES, 2)
+        rows, columns = (torch.linspace(0, n - 1, side).round().long() for n in self.size)
+        x, y = (axis[rows][:, columns] for axis in self._pixels(1))
+        times = self._times(torch.linspace(start, end, probes, dtype=torch.float64))
+        speed = flow_of(layer.motion, x, y, times, self.size).norm(dim=1, keepdim=True)
+        if is_uneven and (shows := self._view(layer, times, (x, y))[1] > 0).any():
+            speed = speed * shows
+        return float(speed.max())
 
     def _times(self, t: Tensor | float) -> Tensor:
         device = self.layers[0].image.device
@@ -106,20 +125,63 @@ class Scene:
         x, y = (fine[0] + 0.5) / scale - 0.5
         return x, y
 
-    def _opacity(self, layer: Layer, t: Tensor | float, scale: int) -> Tensor:
-        mask = torch.ones_like(layer.image[:1]) if layer.mask is None else layer.mask
-        return self._view(layer, mask.to(layer.image), t, scale, "zeros")
-
     def _view(
-        self, layer: Layer, picture: Tensor, t: Tensor | float, scale: int, beyond: str
-    ) -> Tensor:
-        """One of a layer's pictures as the sensor sees it, ``(T, C, scale H, scale W)``."""
-        places = layer.motion.locate(*self._pixels(scale), self._times(t), self.size)
+        self, layer: Layer, t: Tensor | float, pixels: tuple[Tensor, Tensor], scale: int = 1
+    ) -> tuple[Tensor, Tensor]:
+        """A layer's colour ``(T, C, h, w)`` and opacity ``(T, 1, h, w)`` at some pixels."""
+        image, motion, times = layer.image, layer.motion, self._times(t)
+        places = motion.locate(*pixels, times, self.size)
         middle = places.new_tensor([self.size[1] - 1, self.size[0] - 1]) / 2
-        extent = places.new_tensor([picture.shape[2], picture.shape[1]]) / (2 * layer.density)
-        picture = _box_filter(picture, layer.density / scale).expand(len(places), -1, -1, -1)
+        extent = places.new_tensor([image.shape[2], image.shape[1]]) / (2 * layer.density)
         grid = (places - middle) / extent
-        return grid_sample(picture, grid, padding_mode=beyond, align_corners=False)
+
+        def sample(picture: Tensor, beyond: str) -> Tensor:
+            picture = _box_filter(picture, layer.density / scale).expand(len(places), -1, -1, -1)
+            return grid_sample(picture, grid, padding_mode=beyond, align_corners=False)
+
+        if isinstance(motion, Ground):
+            opacity, span = (v.unsqueeze(1) for v in motion.coverage(*pixels, times, self.size))
+            colour = _blend_levels(sample(_mipmap(image), "reflection"), span * layer.density)
+            if layer.mask is not None:
+                opacity = opacity * sample(layer.mask.to(image), "zeros")
+            return colour, opacity
+        colour = sample(image, "reflection")
+        if layer is self.layers[0] and all(layer is not other for other in self.layers[1:]):
+            return colour, torch.ones_like(colour[:, :1])
+        mask = torch.ones_like(image[:1]) if layer.mask is None else layer.mask
+        return colour, sample(mask.to(image), "zeros")
+
+
+def _composite(views: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+    seen = views[0][0]
+    for colour, opacity in views[1:]:
+        seen = seen + opacity * (colour - seen)
+    return seen.clamp(min=_DARKEST)
+
+
+def _mipmap(picture: Tensor) -> Tensor:
+    """Ever smoother copies ``(levels C, h, w)``, without which distant ground would sparkle.
+
+    A pixel's footprint grows with the square of the depth along the way, and linearly across it.
+    """
+    height, width = picture.shape[1:]
+    levels = [picture[None]]
+    for level in range(1, _MIP_LEVELS - 1):
+        along = _MIP_RATIO**level
+        size = (math.ceil(height / along), math.ceil(width / max(along**0.5 / 2, 1)))
+        small = interpolate(picture[None], size, mode="area")
+        levels.append(interpolate(small, (height, width), mode="bilinear"))
+    levels.append(picture.mean((1, 2), keepdim=True).expand_as(levels[0]))
+    return torch.cat(levels).flatten(0, 1)
+
+
+def _blend_levels(samples: Tensor, span: Tensor) -> Tensor:
+    """From samples of :func:`_mipmap`, the mean over ``span`` rows of the picture."""
+    level = (span.log() / math.log(_MIP_RATIO) + 0.5).clamp(0, _MIP_LEVELS - 1)
+    first, *others = samples.chunk(_MIP_LEVELS, 1)
+    for index, smoother in enumerate(others):
+        first = torch.lerp(first, smoother, (level - index).clamp(0, 1))
+    return first
 
 
 def _box_filter(picture: Tensor, width: float) -> Tensor:

@@ -118,6 +118,5 @@ def simulate(
 def _frames(scene: Scene, sensor: Sensor, times: Tensor) -> Iterator[tuple[float, Tensor, Tensor]]:
     """Each time with its flattened light and layer indices, rendered a few at once."""
     for chunk in times.split(max(1, _PIXELS_PER_RENDER // math.prod(scene.size))):
-        light = sensor.receive(scene.render(chunk))
-        layers = scene.labels(chunk, _EDGE_OPACITY).flatten(1)
-        yield from zip(chunk.tolist(), light, layers, strict=True)
+        frames, layers = scene.render_with_labels(chunk, _EDGE_OPACITY)
+        yield from zip(chunk.tolist(), sensor.receive(frames), layers.flatten(1), strict=True)
