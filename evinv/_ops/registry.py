@@ -174,7 +174,10 @@ def pull_back(
         # Aliases keep the derivatives partial where one argument was computed from another.
         inputs = [v.view_as(v) if w else v for v, w in zip(arguments, wanted, strict=True)]
         pairs = zip(as_tuple(function(*inputs)), as_tuple(upstream), strict=True)
-        outputs, seeds = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
+        reached = [pair for pair in pairs if pair[0].requires_grad]
+    if not reached:  # As when only the condition of a `where` wants a gradient.
+        return [None] * len(wanted)
+    outputs, seeds = zip(*reached, strict=True)
     leaves = [value for value, want in zip(inputs, wanted, strict=True) if want]
     found = iter(
         torch.autograd.grad(outputs, leaves, seeds, create_graph=higher_order, allow_unused=True)
