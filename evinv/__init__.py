@@ -24,6 +24,7 @@ _HOMES = {
     "Reconstructor": "pipelines",
     "Recording": "io",
     "RecordingReconstructor": "video",
+    "SequenceReconstructor": "video",
     "Settings": "settings",
     "VideoReconstructor": "video",
     "open_recording": "io",
@@ -45,6 +46,7 @@ __all__ = [
     "Reconstructor",
     "Recording",
     "RecordingReconstructor",
+    "SequenceReconstructor",
     "Settings",
     "VideoReconstructor",
     "open_recording",
@@ -60,7 +62,13 @@ if TYPE_CHECKING:
     from evinv.motion import Motion, MotionEstimator
     from evinv.pipelines import LaplacianReconstructor, Reconstruction, Reconstructor
     from evinv.settings import Settings
-    from evinv.video import Frame, RecordingReconstructor, VideoReconstructor, reconstruct_recording
+    from evinv.video import (
+        Frame,
+        RecordingReconstructor,
+        SequenceReconstructor,
+        VideoReconstructor,
+        reconstruct_recording,
+    )
 
 
 _compat.install()

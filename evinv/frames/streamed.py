@@ -43,19 +43,19 @@ class StreamedFilm(Film):
         film = copy.copy(self)
         film._ended = final
         if events is not None and (len(events) or not self._chunks):
-            (events,) = events.to("cpu").unbind()
+            # Events and images are copied, since the caller may refill their buffers.
+            events = Events.concatenate(events.to("cpu").unbind())
             film.size, film._chunks = events.size, (*filter(len, self._chunks), events)
             film._now = float(events.t[-1]) if len(events) else self._now
-        film._frames += tuple(
-            CameraFrame(f.image, float(f.time), float(f.exposure)) for f in frames
-        )
-        for frame in film._frames:
+        frames = [CameraFrame(f.image, float(f.time), float(f.exposure)) for f in frames]
+        for frame in (*self._frames, *frames):
             frame.check(film.size if film._chunks else None)
         for frame in frames:
             frame.check_values()
             if frame.image.ndim == 4 and len(frame.image) != 1:
                 raise InputError("a stream takes single frames, not batches")
             film.channels = max(film.channels, frame.image.shape[-3])
+        film._frames += tuple(frame._apply(torch.clone) for frame in frames)
         film._index_frames()
         if any(later <= earlier for earlier, later in itertools.pairwise(film.times)):
             raise InputError("a stream's frames must be in time order, across calls too")

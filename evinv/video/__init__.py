@@ -5,6 +5,7 @@ from evinv.video.frame import Frame
 from evinv.video.reconstructor import VideoReconstructor
 from evinv.video.recording import RecordingReconstructor, reconstruct_recording
 from evinv.video.segments import Segment
+from evinv.video.sequence import SequenceReconstruction, SequenceReconstructor, SequenceState
 from evinv.video.state import VideoState
 from evinv.video.tracker import Step, Tracker
 
@@ -12,6 +13,9 @@ __all__ = [
     "Frame",
     "RecordingReconstructor",
     "Segment",
+    "SequenceReconstruction",
+    "SequenceReconstructor",
+    "SequenceState",
     "Step",
     "Tracker",
     "VideoReconstructor",

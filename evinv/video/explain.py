@@ -12,34 +12,12 @@ from torch import nn
 from evinv._tensors import upload
 from evinv.events import Events
 from evinv.imaging.noise import NoiseFilter
-from evinv.motion import MotionEstimator
+from evinv.video.clock import counts_events, on_own_clock
 from evinv.video.rows import Placement, join
 from evinv.video.stream import Cut
 
 if TYPE_CHECKING:
     from evinv.pipelines.image import Reconstructor, Window
-
-
-def on_own_clock(cut: Cut, model: Reconstructor) -> Events:
-    """A window's context, at the times in which its motion is stated.
-
-    Events fire in proportion to distance, so counted in events, a scene that stalls and starts
-    again moves steadily. Motion from elsewhere than the events is stated in true time.
-    """
-    events = cut.context
-    if not isinstance(model.motion, MotionEstimator):
-        return events
-    first, last = events.t[0], events.t[-1]
-    return events.replace(t=torch.linspace(first, last, len(events), dtype=first.dtype))
-
-
-def own_time(cut: Cut, model: Reconstructor, time: float) -> float:
-    """A true time on that clock, and within the window."""
-    if not isinstance(model.motion, MotionEstimator):
-        return min(max(time, cut.start), cut.end)
-    first = float(cut.context.t[0])
-    start = first + (cut.end - first) * cut.borrowed / max(len(cut.context) - 1, 1)
-    return start + (cut.end - start) * cut.passed(time)
 
 
 class Explainer(nn.Module):
@@ -52,8 +30,9 @@ class Explainer(nn.Module):
 
     def forward(self, model: Reconstructor, cuts: Sequence[Cut], where: Placement) -> Window:
         """A batch with a row for each cut, in which only that cut's own events are valid."""
-        is_estimated = isinstance(model.motion, MotionEstimator)
-        if len(cuts) > 1 and not is_estimated:  # A user's module may take one packet only.
+        given = join([cut.motion for cut in cuts])
+        is_foreign = given is None and not counts_events(cuts[0], model)
+        if len(cuts) > 1 and is_foreign:  # A user's module may take one packet only.
             return join([self(model, [cut], where) for cut in cuts])
         packets = [on_own_clock(cut, model) for cut in cuts]
         pairs = list(zip(packets, cuts, strict=True))
@@ -64,7 +43,7 @@ class Explainer(nn.Module):
         events = stacked.replace(**{k: upload(v, where.device) for k, v in columns.items()})
         spans, own = upload(spans, where.device), upload(own, where.device)
         events = self.filter(events.replace(span=spans[:, ::2]))
-        # The estimator's flow is finite, and checking that would wait for the device.
-        window = model.window(events, model.motion(events), validate=not is_estimated)
+        # Other flow is known to be finite, and checking that would wait for the device.
+        window = model.window(events, given or model.motion(events), validate=is_foreign)
         events = window.events.replace(valid=window.events.mask & own, span=spans[:, 1:])
         return replace(window, events=events)

@@ -68,7 +68,11 @@ class VideoReconstructor(nn.Module):
         if look_ahead < 0 or batch_size < 1:
             raise InputError("look_ahead must not be negative, and batch_size must be positive")
         if reconstructor is None:
-            reconstructor = Reconstructor(motion=MotionEstimator(time_varying=not fast, fast=fast))
+            reconstructor = default_reconstructor("tv", fast)
+        if not isinstance(reconstructor, Reconstructor):
+            raise InputError(
+                f"expected a module such as evinv.Reconstructor('tv'), not {reconstructor!r}"
+            )
         rule = WindowRule(window_events, window_seconds, stretch=2 if fast else 1)
         self.engine = Engine(reconstructor, rule, causal, look_ahead, filter_noise, fast)
         self.causal, self.look_ahead, self.batch_size = causal, look_ahead, batch_size
@@ -120,21 +124,46 @@ class VideoReconstructor(nn.Module):
         frames: Sequence[CameraFrame] = (),
     ) -> Generator[Frame, None, VideoState]:
         """:meth:`forward` a few frames at a time: ``state = yield from video.stream(...)``."""
-        if state is None:
-            state = VideoState()
+        # No generator itself, so that the caller's buffers are read before it returns.
+        return self._frames(self._fed(state or VideoState(), events, times, final, frames))
+
+    def _fed(
+        self,
+        state: VideoState,
+        events: Events | None,
+        times: Sequence[float] | Tensor,
+        final: bool,
+        frames: Sequence[CameraFrame],
+    ) -> VideoState:
         if state.film is None and self._film is not None:
             state = replace(state, film=self._film)
-        state, film = state.fed(events, times, final), state.film
-        if isinstance(film, StreamedFilm):
-            film = film.fed(events, frames, final)
-            state = replace(state, film=film)
-        elif frames:
-            raise InputError("to give frames, build the VideoReconstructor with frames=True")
+        state = state.fed(events, times, final)
+        if isinstance(state.film, StreamedFilm):
+            return replace(state, film=state.film.fed(events, frames, final))
+        if frames:
+            raise InputError("to give frames, build the module with frames=True")
+        return state
+
+    def _frames(self, state: VideoState) -> Generator[Frame, None, VideoState]:
         where = Placement(state.windows.device or torch.device("cpu"), self.batch_size)
         while (advanced := self.engine([state], where)) is not None:
             (ready,), (state,) = advanced
+            if state.tone is not None and state.tone[0].requires_grad:
+                # Or a trainable prior would chain every frame's graph to an endless stream.
+                state = replace(state, tone=(state.tone[0].detach(), state.tone[1]))
             yield from ready
-        if isinstance(film, StreamedFilm):
-            earliest = min([*state.asked[:1], state.earliest_time - max(film.shift, 0)])
-            state = replace(state, film=film.since(earliest))
-        return state.without_spent()
+        return pruned(state)
+
+
+def default_reconstructor(prior: str, fast: bool) -> Reconstructor:
+    return Reconstructor(prior, motion=MotionEstimator(time_varying=not fast, fast=fast))
+
+
+def pruned(state: VideoState) -> VideoState:
+    """Without the windows, the camera's frames and the flow that nothing to come needs."""
+    film, windows = state.film, state.windows
+    if isinstance(film, StreamedFilm):
+        film = film.since(min([*state.asked[:1], state.earliest_time - max(film.shift, 0)]))
+    if windows.flow and windows.last:  # The next window may borrow from the last.
+        windows = replace(windows, flow=windows.flow.since(windows.last.start))
+    return replace(state, film=film, windows=windows).without_spent()

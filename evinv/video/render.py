@@ -12,7 +12,7 @@ from torch import Tensor
 
 from evinv._tensors import download, upload
 from evinv.video import belief as beliefs
-from evinv.video.explain import own_time
+from evinv.video.clock import own_time
 from evinv.video.frame import Frame, completed
 from evinv.video.rows import Placement, join, split
 from evinv.video.state import Settled, VideoState

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from evinv.errors import InputError
 from evinv.events import Events
+from evinv.video.stored import Stored
 from evinv.video.stream import Cut, WindowState
 from evinv.video.tracker import Step
 
@@ -47,8 +48,10 @@ class Settled:
 
 
 @dataclass(frozen=True)
-class VideoState:
+class VideoState(Stored):
     """All that a stream carries between calls. No call changes the state that it is given.
+
+    ``torch.save`` stores it with a version, and ``torch.load`` reads it with its defaults.
 
     Attributes:
         polarities: The numbers of ON and OFF events so far, which set the thresholds' balance.

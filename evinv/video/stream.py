@@ -11,6 +11,8 @@ import torch
 
 from evinv.errors import InputError
 from evinv.events import Events
+from evinv.motion import Motion
+from evinv.video.given_flow import GivenFlow
 from evinv.video.windows import WindowRule
 
 # A window that is shorter than this share of the one before borrows from it, to find its motion.
@@ -31,6 +33,7 @@ class Cut:
         until: The latest time for which it is the nearest window.
         polarities: The numbers of ON and OFF events up to its end.
         position, length: Where it begins in the stream, and how long it is, counted in windows.
+        motion: That of its context, if the flow is given.
     """
 
     context: Events
@@ -40,6 +43,7 @@ class Cut:
     polarities: tuple[float, float]
     position: float
     length: float = 1.0
+    motion: Motion | None = None
 
     @functools.cached_property
     def start(self) -> float:
@@ -73,6 +77,7 @@ class WindowState:
         last: The last window.
         flows_on: Whether no pause followed it, so that its motion may go on.
         ended: Whether the stream has had its last event.
+        flow: The user's, in place of an estimate.
     """
 
     pending: Events | None = None
@@ -82,6 +87,7 @@ class WindowState:
     flows_on: bool = False
     ended: bool = False
     device: torch.device | None = None
+    flow: GivenFlow | None = None
 
     def waiting(self) -> Events:
         if self.pending is None:
@@ -89,11 +95,16 @@ class WindowState:
         return self.pending
 
     def extended(self, events: Events) -> WindowState:
+        if not isinstance(events, Events):
+            raise InputError(f"events must be evinv.Events, not {type(events).__name__}")
         if events.t.ndim != 1:
-            raise InputError("a stream takes single packets; Tracker takes batches")
+            raise InputError("a stream takes single packets; SequenceReconstructor takes batches")
+        if min(events.size) < 3:  # A canvas would hide that from the stages.
+            raise InputError(f"the sensor must have 3x3 pixels or more, not {events.size}")
         device = events.device
         (events,) = events.to("cpu").unbind()
-        joined = events if self.pending is None else Events.concatenate([self.pending, events])
+        # A copy even of the first chunk, since the caller may refill its buffers.
+        joined = Events.concatenate([events] if self.pending is None else [self.pending, events])
         if not len(events):
             return replace(self, pending=joined, device=device)
         first, last = float(events.t[0]), float(events.t[-1])
@@ -140,9 +151,13 @@ class WindowState:
         on = _count_on(own)
         counts = (polarities[0] + on, polarities[1] + count - on)
         if last is None:
-            return Cut(own, 0, 0.0, until, counts, 0.0)
+            return Cut(own, 0, 0.0, until, counts, 0.0, motion=self._motion(own))
         earlier = len(last.context) - last.borrowed
         borrowed = max(round(_CONTEXT * earlier) - count, 0) if self.flows_on else 0
         lent = last.context.select(slice(len(last.context) - borrowed, None))
         context, gap = Events.concatenate([lent, own]), float(own.t[0]) - last.end
-        return Cut(context, borrowed, gap, until, counts, last.position + last.length)
+        position = last.position + last.length
+        return Cut(context, borrowed, gap, until, counts, position, motion=self._motion(context))
+
+    def _motion(self, events: Events) -> Motion | None:
+        return self.flow.over(float(events.t[0]), float(events.t[-1])) if self.flow else None

@@ -50,5 +50,4 @@ def follow(
     # Early in a stream the image is still forming, and old levels would clip it.
     memory = min(TONE_MEMORY, tone[1] / 2) + 1e-9
     share = -math.expm1(-max(position - tone[1], 0) / memory)
-    # Detached, or a trainable prior would chain every frame's graph to the state.
-    return torch.lerp(tone[0].detach(), levels, share), position
+    return torch.lerp(tone[0], levels, share), position
