@@ -14,6 +14,7 @@ from evinv import (
     InputError,
     LaplacianReconstructor,
     Reconstructor,
+    SequenceReconstructor,
     kernels,
 )
 from evinv._ops import trust
@@ -86,6 +87,25 @@ def test_the_tracker_repeats(scene, deterministic):
     found = gradient(DEVICE)
     torch.use_deterministic_algorithms(False)
     assert relative_error(found, gradient("cpu")) < 1e-3
+
+
+@pytest.mark.parametrize("given", [True, False])
+def test_sequences_train_as_on_the_cpu(scene, given, deterministic, monkeypatch):
+    monkeypatch.setattr(dense, "_STEPS_PER_LEVEL", 1)
+    events, count = scene[0], len(scene[0])
+    batch = Events.stack([events, events.select(slice(count // 2)), events.select(slice(0))])
+    stages = Reconstructor(TotalVariation(solver=ADMM(4)))
+    model = SequenceReconstructor(stages, window_events=count // 2 + 1)
+
+    def results(device):
+        weight = torch.ones_like(batch.x, device=device, requires_grad=True)
+        flow = scene[1].expand(3, 2, -1, -1, -1).to(device) if given else None
+        times = torch.tensor([[0.04, 0.09]] * 3).to(device)
+        result = model.to(device)(batch.to(device).replace(weight=weight), times, flow)
+        result.image.square().sum().backward()
+        return result.image.cpu(), result.flow.cpu(), weight.grad.cpu()
+
+    assert max(map(relative_error, results(DEVICE), results("cpu"))) < 0.02
 
 
 def test_tf32_does_not_move_ssim():
