@@ -72,9 +72,7 @@ class Scene:
 
     def render(self, t: Tensor | float, scale: int = 1) -> Tensor:
         """Linear brightness ``(T, C, scale H, scale W)``, averaged over each pixel's area."""
-        return _composite(
-            [self._view(layer, t, self._pixels(scale), scale) for layer in self.layers]
-        )
+        return _composite(self._views(t, scale))
 
     def labels(self, t: Tensor | float, threshold: float = 0.5) -> Tensor:
         """The index ``(T, 1, H, W)`` of the nearest layer that covers more than ``threshold``."""
@@ -84,7 +82,7 @@ class Scene:
         self, t: Tensor | float, threshold: float = 0.5
     ) -> tuple[Tensor, Tensor]:
         """:meth:`render` and :meth:`labels` for the cost of one."""
-        views = [self._view(layer, t, self._pixels(1)) for layer in self.layers]
+        views = self._views(t, 1)
         labels = torch.zeros_like(views[0][0][:, :1], dtype=torch.int64)
         for index, (_, opacity) in enumerate(views[1:], start=1):
             labels.masked_fill_(opacity > threshold, index)
@@ -102,16 +100,17 @@ class Scene:
 
     def top_speed(self, start: float, end: float) -> float:
         """The speed of the fastest layer between two times, probed at a few pixels."""
-        return max(self._top_speed(layer, start, end) for layer in self.layers)
+        return max(self._top_speed(index, start, end) for index in range(len(self.layers)))
 
-    def _top_speed(self, layer: Layer, start: float, end: float) -> float:
+    def _top_speed(self, index: int, start: float, end: float) -> float:
+        layer = self.layers[index]
         is_uneven = isinstance(layer.motion, _UNEVEN)
         probes, side = (_GRID_PROBES, _GRID_SIDE) if is_uneven else (_SPEED_PROBES, 2)
         rows, columns = (torch.linspace(0, n - 1, side).round().long() for n in self.size)
         x, y = (axis[rows][:, columns] for axis in self._pixels(1))
         times = self._times(torch.linspace(start, end, probes, dtype=torch.float64))
         speed = flow_of(layer.motion, x, y, times, self.size).norm(dim=1, keepdim=True)
-        if is_uneven and (shows := self._view(layer, times, (x, y))[1] > 0).any():
+        if is_uneven and (shows := self._view(index, times, (x, y))[1] > 0).any():
             speed = speed * shows
         return float(speed.max())
 
@@ -125,10 +124,15 @@ class Scene:
         x, y = (fine[0] + 0.5) / scale - 0.5
         return x, y
 
+    def _views(self, t: Tensor | float, scale: int) -> list[tuple[Tensor, Tensor]]:
+        pixels = self._pixels(scale)
+        return [self._view(index, t, pixels, scale) for index in range(len(self.layers))]
+
     def _view(
-        self, layer: Layer, t: Tensor | float, pixels: tuple[Tensor, Tensor], scale: int = 1
+        self, index: int, t: Tensor | float, pixels: tuple[Tensor, Tensor], scale: int = 1
     ) -> tuple[Tensor, Tensor]:
         """A layer's colour ``(T, C, h, w)`` and opacity ``(T, 1, h, w)`` at some pixels."""
+        layer = self.layers[index]
         image, motion, times = layer.image, layer.motion, self._times(t)
         places = motion.locate(*pixels, times, self.size)
         middle = places.new_tensor([self.size[1] - 1, self.size[0] - 1]) / 2
@@ -146,7 +150,7 @@ class Scene:
                 opacity = opacity * sample(layer.mask.to(image), "zeros")
             return colour, opacity
         colour = sample(image, "reflection")
-        if layer is self.layers[0] and all(layer is not other for other in self.layers[1:]):
+        if index == 0:
             return colour, torch.ones_like(colour[:, :1])
         mask = torch.ones_like(image[:1]) if layer.mask is None else layer.mask
         return colour, sample(mask.to(image), "zeros")

@@ -40,7 +40,7 @@ from evinv.training.samples import log_uniform
 _Point = tuple[float, float]
 
 FIRST_VALIDATION_SEED = 1_000_000
-_TRAVEL = 100.0  # Pixels in a clip, at its typical speed.
+_TRAVEL = 150.0  # Pixels in a clip, at a pace of 1.
 _RUN_UP = 0.03  # Of a clip, so that each pixel remembers a plausible past.
 _DENSITY, _MARGIN = 1.25, 24
 _CAMERA_HEIGHT = 18.0  # In pixels of the road's picture.
@@ -61,7 +61,7 @@ def clip(
     photos: str | Path | Sequence[Tensor] | None = None,
     severity: float | None = None,
 ) -> Footage:
-    """A recording of 0.5 to 2 seconds, centred on time 0.
+    """A recording of 0.75 to 3 seconds, centred on time 0.
 
     Args:
         kind: One of ``KINDS``.
@@ -88,7 +88,7 @@ def clip(
         sensor,
         start=-half - run_up,
         seed=_seed(random),
-        pixels_per_step=1,
+        pixels_per_step=1.25,
     )
     return Footage(simulation.window(-half, half), kind, studio.gamma)
 
@@ -116,7 +116,7 @@ class _Studio:
         self, size: tuple[int, int], random: Random, photographs: Sequence[Tensor]
     ) -> None:
         self.size, self.random, self.photographs = size, random, photographs
-        self.duration = log_uniform(random, 0.5, 2)
+        self.duration = log_uniform(random, 0.75, 3)
         self.speed = _TRAVEL / self.duration
         self.gamma = random.uniform(1.2, 2.4)
         self.defocus = random.uniform(0.05, 0.55) * _DENSITY
@@ -125,7 +125,9 @@ class _Studio:
         self.x, self.y = x / _DENSITY + (size[1] - 1) / 2, y / _DENSITY + (size[0] - 1) / 2
 
     def view(self) -> Tensor:
-        return random_view(self.side, self.random, self.photographs)
+        """The busier of two, since other kinds of clip bring the plain areas."""
+        views = [random_view(self.side, self.random, self.photographs) for _ in range(2)]
+        return max(views, key=lambda view: float(view.log().diff().abs().sqrt().mean()))
 
     def plain(self, low: float, high: float) -> Tensor:
         """A faintly shaded surface, whose tone on a screen lies between two."""
@@ -133,7 +135,7 @@ class _Studio:
 
     def surface(self) -> Tensor:
         """What a thing looks like: often nearly of one tone, as fur and clothes are."""
-        return torch.lerp(self.view(), self.plain(0.1, 1), self.random.choice((0, 0, 0.5, 0.85)))
+        return torch.lerp(self.view(), self.plain(0.1, 1), self.random.choice((0, 0, 0.4, 0.75)))
 
     def noise(self, slope: float) -> Tensor:
         generator = torch.Generator().manual_seed(_seed(self.random))
@@ -162,13 +164,15 @@ class _Studio:
         y, x = (length * self.random.uniform(margin, 1 - margin) for length in self.size)
         return x, y
 
-    def swaying(self, pace: float, roll: float = 1.0) -> Trajectory:
-        """Hand-held motion at ``pace`` times the typical speed, with stalls and reversals."""
+    def swaying(
+        self, pace: float, roll: float = 1.0, cycles: tuple[float, float] = (1.5, 4.5)
+    ) -> Trajectory:
+        """Hand-held motion at ``pace`` times ``speed``, with stalls and reversals."""
         random, speed = self.random, pace * self.speed
-        cycles = log_uniform(random, 1, 3)
+        rate = log_uniform(random, *cycles)
         # In step, both axes stall at once.
         in_step, phase = random.random() < 0.35, random.uniform(0, math.tau)
-        rates = cycles, cycles * (1 if in_step else log_uniform(random, 0.5, 1.6))
+        rates = rate, rate * (1 if in_step else log_uniform(random, 0.5, 1.6))
         frequency = rates[0] / self.duration, rates[1] / self.duration
         x, y = _heading(random, 1.4 * speed / math.tau)
         return Trajectory(
@@ -196,7 +200,7 @@ class _Studio:
         path = replace(self.swaying(0.6 * pace), centre=centre)
         if random.random() < 0.5:
             path = replace(self.swaying(0.3 * pace), centre=centre)
-            path = replace(path, velocity=_heading(random, 0.8 * speed))
+            path = replace(path, velocity=_heading(random, 0.55 * speed))
         body: Motion = path
         for _ in range(2):
             amplitude, wavelength = (
@@ -229,7 +233,7 @@ class _Studio:
         random = self.random
         tones = [(0.75, 1.0), (0.08, 0.3)]
         random.shuffle(tones)
-        picture = self.view() if random.random() < 0.6 else self.plain(0.3, 0.7)
+        picture = self.view() if random.random() < 0.8 else self.plain(0.3, 0.7)
         angle = random.randrange(4) * math.pi / 2
         for tone in tones[: random.choice((1, 2, 2))]:
             angle += random.choice((math.pi / 2, math.pi)) + random.gauss(0, 0.25)
@@ -242,7 +246,7 @@ class _Studio:
         return picture
 
     def backdrop(self) -> Tensor:
-        return self.room() if self.random.random() < 0.4 else self.view()
+        return self.room() if self.random.random() < 0.3 else self.view()
 
     def road(self) -> Tensor:
         """From above: asphalt with patches, a dashed and two solid lines, and verges."""
@@ -250,7 +254,7 @@ class _Studio:
         across = self.x - self.x.mean() + random.uniform(-8, 8)
         half_width, line = random.uniform(18, 40), random.uniform(0.6, 1.3)
         patches = shapes((self.side, self.side), _seed(random), count=25)
-        grain = random.uniform(0.02, 0.15) * self.noise(0.8)
+        grain = random.uniform(0.04, 0.2) * self.noise(0.8)
         asphalt = (patches / patches.median()) ** random.uniform(0, 0.3) * grain.exp()
         verge = self.view() * (random.uniform(0.05, 0.3) * self.noise(0.8)).exp()
         edge = across.abs() - half_width
@@ -262,16 +266,16 @@ class _Studio:
 
 
 def _shake(studio: _Studio) -> list[Layer]:
-    return [studio.layer(studio.view(), studio.swaying(1, roll=1.5))]
+    return [studio.layer(studio.view(), studio.swaying(0.65, roll=1.5))]
 
 
 def _pan(studio: _Studio) -> list[Layer]:
-    return [studio.layer(studio.view(), studio.panning(1))]
+    return [studio.layer(studio.view(), studio.panning(0.7))]
 
 
 def _two_speeds(studio: _Studio) -> list[Layer]:
-    camera = studio.swaying(log_uniform(studio.random, 0.08, 0.35))
-    return [studio.layer(studio.backdrop(), camera), *studio.creature(1.2, limbs=3)]
+    camera = studio.swaying(log_uniform(studio.random, 0.06, 0.3))
+    return [studio.layer(studio.backdrop(), camera), *studio.creature(1.4, limbs=3)]
 
 
 def _bending(studio: _Studio) -> list[Layer]:
@@ -282,13 +286,17 @@ def _bending(studio: _Studio) -> list[Layer]:
 
 
 def _plain(studio: _Studio) -> list[Layer]:
-    camera = studio.swaying(0.9) if studio.random.random() < 0.7 else studio.panning(0.8)
-    return [studio.layer(studio.room(), camera)]
+    """The camera stays near one place, so that no edge ever sweeps the middle of an area."""
+    random = studio.random
+    camera = studio.swaying(random.uniform(0.4, 0.8), roll=0.2, cycles=(4.5, 9))
+    camera = replace(camera, velocity=_heading(random, 0.03 * studio.speed))
+    layers = [studio.layer(studio.room(), camera)]
+    return layers + (studio.creature(0.7, limbs=0) if random.random() < 0.5 else [])
 
 
 def _layers(studio: _Studio) -> list[Layer]:
     random = studio.random
-    camera = studio.swaying(1, roll=0.5) if random.random() < 0.5 else studio.panning(1)
+    camera = studio.swaying(0.7, roll=0.5) if random.random() < 0.5 else studio.panning(0.7)
 
     def at(nearness: float) -> Trajectory:
         """Nearness scales the camera's shift, and not its roll."""
@@ -310,8 +318,8 @@ def _driving(studio: _Studio) -> list[Layer]:
     x, horizon = width * random.uniform(0.35, 0.65), height * random.uniform(0.35, 0.55)
     focal = width * random.uniform(0.7, 1.1)
     # The nearest ground in view sets the pace.
-    speed = 1.8 * studio.speed * focal * _CAMERA_HEIGHT / (height - horizon) / (0.7 * width)
-    shake = studio.swaying(log_uniform(random, 0.02, 0.15), roll=0.3)
+    speed = 2.4 * studio.speed * focal * _CAMERA_HEIGHT / (height - horizon) / (0.7 * width)
+    shake = studio.swaying(log_uniform(random, 0.03, 0.2), roll=0.3)
     drive = Drive(speed, focal, (x, horizon), shake)
     skyline = horizon - height * (random.uniform(0.02, 0.12) + 0.04 * studio.noise(1.6)[0])
     far = torch.lerp(studio.plain(0.7, 1), 0.7 * studio.view(), (studio.y - skyline).clamp(0, 1))
