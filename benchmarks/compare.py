@@ -29,7 +29,7 @@ import torch
 from _scenes import CREDIT, RESULTS, SIMULATED_CREDIT, gallery, load_clip, save_figure
 from tqdm import tqdm
 
-from evinv.evaluation import LPIPS, Clip, Protocol, Results, run_benchmark, write_report
+from evinv.evaluation import LPIPS, Clip, PIENet, Protocol, Results, run_benchmark, write_report
 from evinv.evaluation.networks import NETWORKS
 from evinv.evaluation.results import FrameScore, Sample
 from evinv.evaluation.tables import Cell, Table, method_table
@@ -64,9 +64,7 @@ def our_methods() -> dict[str, Settings]:
 
 def load_network(name: str, weights: Path) -> torch.nn.Module:
     if name == "pie-net":
-        import pie_net  # pip install --no-deps event-pienet
-
-        return pie_net.load_model(pretrained=True, device="cpu")
+        return PIENet()
     return NETWORKS[name].load(weights / f"{name.replace('+', '_plus')}.pth")
 
 

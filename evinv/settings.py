@@ -49,6 +49,7 @@ class Settings:
             ``tv`` for the paper's preset and ``tikhonov`` if ``fast``.
         weight: The prior's weight; by default its own.
         denoiser: The path of a DRUNet or FFDNet checkpoint, to run as a plug-and-play prior.
+            ``drunet`` stands for the published one, once it has been fetched.
         preset: ``default`` or ``paper``.
         mode: ``video`` fuses windows before and after each frame, ``causal`` only those before,
             and ``independent`` none. By default ``video``, but ``independent`` for the paper's

@@ -17,9 +17,9 @@ PACKAGE = Path(evinv.__file__).parent
 # Each part imports only from those before it.
 ORDER = [
     *("_compat", "errors", "settings", "camera", "_cache", "_tensors", "_containers", "events"),
-    *("checkpoints", "kernels", "_ops", "io", "imaging", "motion", "operators", "solvers"),
-    *("priors", "frames", "pipelines", "video", "simulate", "runs", "evaluation", "training"),
-    *("cli", "__main__"),
+    *("checkpoints", "downloads", "kernels", "_ops", "io", "imaging", "motion", "operators"),
+    *("solvers", "priors", "frames", "pipelines", "video", "simulate", "runs", "evaluation"),
+    *("training", "cli", "__main__"),
 ]
 FILES = {
     ".".join(file.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): file

@@ -20,7 +20,7 @@ _COMMANDS = {
     "reconstruct": "turn recordings into images or video",
     "info": "show what a recording holds, and what was inferred about it",
     "demo": "simulate a scene and reconstruct it, with no download",
-    "benchmark": "score methods against a recording's frames",
+    "benchmark": "compare methods on recordings, with or without frames",
     "adapt": "fit each pixel's thresholds to a camera, without frames",
     "doctor": "show versions, devices and extras, and compile, check and time the kernels",
 }

@@ -1,10 +1,8 @@
-"""Score methods against a recording's frames, and write tables, plots and an HTML report."""
+"""Compare methods on recordings, and write tables, plots and an HTML report. It resumes."""
 
 from __future__ import annotations
 
 import argparse
-import importlib
-import inspect
 import sys
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -13,18 +11,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from evinv.cli.console import bar, say
-from evinv.cli.options import add_reading_arguments, choose_device, read_options
-from evinv.errors import EvinvError, InputError
+from evinv.cli.options import add_reading_arguments, choose_device, read_options, sensor_size
+from evinv.errors import EvinvError, InputError, warn_unused
 from evinv.io import Recording, find_recordings
 from evinv.io.pictures import IMAGE_SUFFIXES
-from evinv.settings import MODES, PRIORS, Settings
+from evinv.runs.group import Group, join_group
 
 if TYPE_CHECKING:
-    from torch import nn
-
-    from evinv.evaluation import Clip, Method, Protocol
+    from evinv.evaluation import Clip, Method, Protocol, Results
+    from evinv.evaluation.tasks import Task
 
 _PROTOCOLS = ("stretch", "paper", "paper-ncaltech", "evreal", "skip-frame")
+_PARTS, _MAY_REPLACE = "parts", "parts/overwrite"
 _DEFAULT_METHODS = ["tikhonov", "tv", "beltrami", "cnn"]
 _SKIP_FRAME_METHODS = ["cross-fade", "event-integral", "default:frames"]
 _METHODS = """\
@@ -35,11 +33,13 @@ methods:
                       that are not scored. For example, tv:causal:fast
   cross-fade, event-integral
                       those frames blended, as they are or carried by each pixel's events
-  denoiser=FILE       evinv with a DRUNet or FFDNet checkpoint as a plug-and-play prior
-  e2vid=FILE, ecnn=FILE, bteb=FILE, firenet=FILE, firenet+=FILE
-                      a recurrent network, from its published checkpoint
+  drunet, denoiser=FILE
+                      evinv with DRUNet, or a DRUNet or FFDNet file, as a plug-and-play prior
+  e2vid, ecnn, bteb, firenet, firenet+
+                      a recurrent network, with weights from --download, or as e2vid=FILE
+  pie-net             PIE-Net, after pip install 'evinv[pie-net]'
   module=NAME:MAKER   the nn.Module that MAKER() in the Python module NAME returns. It gets voxel
-                      grids; use events-module=NAME:MAKER for one that takes evinv.Events
+                      grids of its num_bins, or 5; events-module=NAME:MAKER gets evinv.Events
   images=DIR          another tool's images, in a folder for each recording
 """
 
@@ -56,61 +56,158 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"what to compare, as listed below (default: {' '.join(_DEFAULT_METHODS)}; for "
         f"skip-frame: {' '.join(_SKIP_FRAME_METHODS)})",
     )
-    add("--protocol", choices=_PROTOCOLS, default="stretch", help="default: %(default)s")
+    add("--protocol", choices=_PROTOCOLS, help="default: stretch; evreal for sets and sweeps")
+    add(
+        "--dataset",
+        nargs="+",
+        type=str.upper,
+        choices=("ECD", "MVSEC", "HQF"),
+        help="take only the sequences of these sets of EVREAL's",
+    )
+    add(
+        "--sweep",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="curves over a step's events or seconds, or over dropped frames: events, seconds or "
+        "dropped, at EVREAL's values or as in events=5000,20000",
+    )
     add(
         "--references",
         type=Path,
         metavar="DIR",
         help="frames for recordings that hold none: for each, a folder of images with "
-        "timestamps.txt, or one photograph, named like the recording",
+        "timestamps.txt, or one photograph, named like the recording. {folder} stands for the "
+        "folder that holds the recording",
     )
+    add("--fps", type=float, metavar="RATE", help="for recordings without frames (default: 25)")
+    add("--checkerboard", type=sensor_size, metavar="WxH", help="find a board of WxH inner corners")
+    add("--task", nargs="+", default=[], metavar="NAME:FUNCTION", help="measures of your own")
     add("--events", type=int, metavar="N", help="give evinv single windows of N events")
     add("--skip", type=int, metavar="N", help="for skip-frame: frames to withhold in a row")
     add("--exposure", type=float, metavar="SECONDS", help="of the frames that methods use")
     add("--lpips-backbone", type=Path, metavar="FILE", help="torchvision's AlexNet weights")
-    add("--download", action="store_true", help="fetch those weights if they are not cached")
+    add("--download", action="store_true", help="fetch the weights that are not cached")
     add("--device", default="auto", metavar="D", help="cpu, cuda, ... (default: a GPU if any)")
-    add("--overwrite", action="store_true", help="replace an earlier report")
+    add("--overwrite", action="store_true", help="start again, and replace an earlier report")
     add_reading_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from evinv import evaluation
-    from evinv.evaluation.report import check_report_folder
-    from evinv.evaluation.tables import summary_tables
+    with join_group() as group:
+        results = _measure(arguments, group)
+        group.by_leader(lambda: _report(results, arguments.output))
+    # torchrun stops all processes when one fails, so this waits until the report is written.
+    if results.failures and group.rank == 0:
+        raise EvinvError(f"not everything was scored: {results.describe_failures()}")
 
-    check_report_folder(arguments.output, arguments.overwrite)
-    device = choose_device(arguments.device)
-    protocol = _protocol(arguments)
-    usual = _SKIP_FRAME_METHODS if protocol.skip else _DEFAULT_METHODS
-    methods = _methods(arguments.methods or usual, arguments.exposure)
-    _check_heeded(arguments, methods.values())
-    clips, skipped = _clips(arguments, protocol)
-    lpips = None
-    try:
-        lpips = evaluation.LPIPS(arguments.lpips_backbone, arguments.download)
-    except InputError:
-        if arguments.lpips_backbone or arguments.download:
-            raise
+
+def _measure(arguments: argparse.Namespace, group: Group) -> Results:
+    from evinv import evaluation
+    from evinv.evaluation.named import credits_of, imported, named_methods
+    from evinv.evaluation.protocols import sweep_points
+
+    device, protocol = choose_device(arguments.device), _protocol(arguments)
+    sweeps = dict(map(_sweep, arguments.sweep))
+    if len(sweeps) < len(arguments.sweep):
+        raise InputError("name each sweep once, with all its values")
+    points = sweep_points(protocol, sweeps)
+    tasks: dict[str, Task] = {target: imported(target) for target in arguments.task}
+    if arguments.checkerboard:
+        tasks["the checkerboard"] = evaluation.Checkerboard(*arguments.checkerboard[::-1])
+    clips, notes = _clips(arguments, protocol)
+    texts = arguments.methods or (_SKIP_FRAME_METHODS if protocol.skip else _DEFAULT_METHODS)
+
+    def load(download: bool) -> tuple[dict[str, Method], evaluation.LPIPS | None]:
+        methods, backbone = (
+            named_methods(texts, arguments.exposure, download),
+            arguments.lpips_backbone,
+        )
+        _check_heeded(arguments, methods.values())
+        try:
+            return methods, evaluation.LPIPS(backbone, download and not backbone)
+        except InputError:
+            if backbone or download:
+                raise
+            return methods, None
+
+    if arguments.download and group.size > 1:  # Once for all that share the leader's cache.
+        group.by_leader(lambda: load(True))
+    methods, lpips = group.together(lambda: load(arguments.download))
+    group.by_leader(lambda: _claim(arguments, protocol, {*methods, *clips, *points}))
+    notes += credits_of(texts)
+    for note in notes if group.rank == 0 else ():
+        say(note)
+    if lpips is None and group.rank == 0:
         say("LPIPS is left out: add --download, or --lpips-backbone FILE")
     with bar("images") as progress:
         results = evaluation.run_benchmark(
-            clips, methods, protocol, lpips=lpips, device=device, progress=progress.update
+            clips,
+            methods,
+            protocol,
+            lpips=lpips,
+            device=device,
+            progress=progress.update,
+            tasks=tasks,
+            sweeps=sweeps,
+            store=arguments.output / _PARTS,
+            distributed=group.size > 1,
         )
-    if skipped:
-        results.notes.append(f"Not in the paper's table, so left out: {', '.join(skipped)}.")
-    *_, page = evaluation.write_report(results, arguments.output, arguments.overwrite)
+    results.notes += notes
+    if arguments.fps is not None and "q" not in results.metrics:
+        warn_unused(["--fps"], "no recording without frames was scored")
+    return results
+
+
+def _claim(arguments: argparse.Namespace, protocol: Protocol, covered: set[object]) -> None:
+    """An earlier report gives way only to one that covers it, or with ``--overwrite``."""
+    from evinv.evaluation.report import check_report_folder, read_results
+
+    output, record = arguments.output, arguments.output / "results.json"
+    continued = (output / _PARTS).is_dir() and record.exists()
+    allowed = arguments.overwrite or (output / _MAY_REPLACE).exists()
+    check_report_folder(output, allowed or continued)
+    if arguments.overwrite:
+        (output / _PARTS).mkdir(parents=True, exist_ok=True)
+        for part in (output / _PARTS).glob(f"{'[0-9a-f]' * 32}.pt"):
+            part.unlink()
+        (output / _MAY_REPLACE).touch()  # So that this run too can be continued.
+    elif continued and not allowed:
+        earlier = read_results(record)
+        held = {name for score in earlier.scores for name in (score.method, score.recording)}
+        lost = sorted(map(str, (held | {(p.sweep, p.value) for p in earlier.curves}) - covered))
+        if lost or earlier.protocol != protocol:
+            what = f"with {', '.join(lost[:3])}" if lost else "under another protocol"
+            raise InputError(
+                f"{output} already holds a report {what}: repeat its options and add to them, "
+                "choose another folder, or --overwrite"
+            )
+
+
+def _report(results: Results, output: Path) -> None:
+    from evinv.evaluation import write_report
+    from evinv.evaluation.tables import summary_tables
+
+    *_, page = write_report(results, output, overwrite=True)
+    (output / _MAY_REPLACE).unlink(missing_ok=True)
     table = summary_tables(results)[0].markdown()
     encoding = sys.stdout.encoding or "utf-8"  # Not every console has the headings' arrows.
     print(f"{table}\nReport: {page}".encode(encoding, "ignore").decode(encoding))
-    if results.failures:
-        raise EvinvError(f"not everything was scored: {results.describe_failures()}")
+
+
+def _sweep(text: str) -> tuple[str, list[float] | None]:
+    name, given, values = text.partition("=")
+    try:
+        return name, [float(value) for value in values.split(",")] if given else None
+    except ValueError:
+        raise InputError(f"--sweep takes numbers, as in events=5000,20000, not {text}") from None
 
 
 def _protocol(arguments: argparse.Namespace) -> Protocol:
     from evinv.evaluation import PROTOCOLS
 
-    protocol = PROTOCOLS[arguments.protocol]
+    usual = "evreal" if arguments.dataset or arguments.sweep else "stretch"
+    protocol = PROTOCOLS[arguments.protocol or usual]
     if arguments.skip is not None:
         if not protocol.skip or arguments.skip < 1:
             raise InputError("--skip takes a positive number, and goes with --protocol skip-frame")
@@ -142,17 +239,28 @@ def _check_heeded(arguments: argparse.Namespace, methods: Collection[Method]) ->
 def _clips(
     arguments: argparse.Namespace, protocol: Protocol
 ) -> tuple[dict[str, Callable[[], Clip]], list[str]]:
-    """A function that opens each clip, by name, and the names that are passed over."""
-    found = find_recordings(arguments.recordings)
+    """A function that opens each clip, by name, and notes on what is passed over."""
+    from evinv.evaluation.datasets import choose_sequences
+
+    found, notes = find_recordings(arguments.recordings), []
+    chosen = [] if arguments.dataset else list(found)
+    for dataset in arguments.dataset or ():
+        names, absent = choose_sequences(found, dataset)
+        chosen += names
+        if absent:
+            notes.append(f"No published figures for {dataset}, which lacks {', '.join(absent)}.")
     skipped = _beyond_the_paper(found, arguments.recordings) if protocol.name == "paper" else []
-    if arguments.references and not arguments.references.exists():
-        raise InputError(f"there is no folder {arguments.references}")
+    if skipped and not arguments.dataset:
+        chosen = [name for name in chosen if name not in skipped]
+        notes.append(f"Not in the paper's table, so left out: {', '.join(skipped)}.")
+    references = arguments.references
+    if references and "{folder}" not in str(references) and not references.exists():
+        raise InputError(f"there is no folder {references}")
     clips: dict[str, Callable[[], Clip]] = {}
-    for name, path in found.items():
-        if name not in skipped:
-            name = f"{path.parent.name}/{name}" if protocol.by_class and "/" not in name else name
-            clips[name] = partial(_open_clip, name, path, arguments, alone=len(found) == 1)
-    return clips, skipped
+    for name, path in ((name, found[name]) for name in chosen):
+        name = f"{path.parent.name}/{name}" if protocol.by_class and "/" not in name else name
+        clips[name] = partial(_open_clip, name, path, arguments, alone=len(found) == 1)
+    return clips, notes
 
 
 def _beyond_the_paper(found: dict[str, Path], named: list[Path]) -> list[str]:
@@ -171,7 +279,16 @@ def _open_clip(name: str, path: Path, arguments: argparse.Namespace, alone: bool
 
     recording, references = Recording(path, read_options(arguments)), arguments.references
     if references is None:
-        return Clip.from_recording(recording, name)
+        if (
+            len(recording.frame_times)
+            or arguments.dataset
+            or arguments.protocol == "paper-ncaltech"
+        ):
+            return Clip.from_recording(recording, name)
+        say(f"{name} has no frames, so its images are measured on their own; see --references")
+        return Clip.from_events(recording, 25.0 if arguments.fps is None else arguments.fps, name)
+    if "{folder}" in str(references):
+        references, alone = Path(str(references).replace("{folder}", str(path.parent))), True
     places = [references / name, references / Path(name).name, *[references] * alone]
     for place in places:
         for photograph in (place, *(Path(f"{place}{suffix}") for suffix in IMAGE_SUFFIXES)):
@@ -180,75 +297,3 @@ def _open_clip(name: str, path: Path, arguments: argparse.Namespace, alone: bool
         if place.is_dir():
             return Clip.from_folder(recording, place, name)
     raise InputError(f"there is no folder or photograph {references / name}")
-
-
-def _methods(specifications: list[str], exposure: float | None = None) -> dict[str, Method]:
-    """By their short names, or as they were typed where two would share one."""
-    parsed = {text: _method(text, exposure) for text in specifications}
-    names = [name for name, _ in parsed.values()]
-    return {name if names.count(name) == 1 else text: m for text, (name, m) in parsed.items()}
-
-
-def _method(text: str, exposure: float | None) -> tuple[str, Method]:
-    from evinv.evaluation import CrossFade, EventIntegral, ImageFolder, Inverse, Network
-    from evinv.evaluation.networks import NETWORKS
-
-    head, _, value = text.partition("=")
-    kind, *modifiers = head.lower().split(":")
-    kind = {"e2vid+": "ecnn", "ssl-e2vid": "bteb"}.get(kind, kind)
-    path = Path(value).expanduser()
-    if kind in ("default", *PRIORS) and not value:
-        settings = Settings(None if kind == "default" else kind)
-        return head, Inverse(_modified(settings, modifiers, exposure))
-    if text.lower() in ("cross-fade", "event-integral"):
-        return kind, CrossFade() if kind == "cross-fade" else EventIntegral(exposure)
-    if kind == "denoiser" and value:
-        settings = _modified(Settings(denoiser=str(path)), modifiers, exposure)
-        return ":".join([path.stem, *modifiers]), Inverse(settings)
-    if kind in NETWORKS and not modifiers:
-        network = NETWORKS[kind]
-        if not value:
-            raise InputError(f"give {kind}=FILE, with the checkpoint from {network.source}")
-        return network.title, Network(network.load(path))
-    if kind == "images" and value and not modifiers:
-        return path.resolve().name, ImageFolder(path)
-    if kind in ("module", "events-module") and ":" in value and not modifiers:
-        return value, Network(_make(value), "voxels" if kind == "module" else "events")
-    raise InputError(f"unknown method {text!r}: evinv benchmark --help lists them")
-
-
-def _modified(settings: Settings, modifiers: list[str], exposure: float | None) -> Settings:
-    if len(modes := [modifier for modifier in MODES if modifier in modifiers]) > 1:
-        raise InputError(f"a method has one mode, not :{' and :'.join(modes)}")
-    for modifier in modifiers:
-        if modifier in MODES:
-            settings = replace(settings, mode=modifier)
-        elif modifier == "paper":
-            settings = replace(settings, preset="paper")
-        elif modifier == "fast":
-            settings = replace(settings, fast=True)
-        elif modifier == "frames":
-            settings = replace(settings, frames=True, exposure=exposure)
-        else:
-            known = ", ".join((*MODES, "paper", "fast", "frames"))
-            raise InputError(f"unknown :{modifier}: choose from {known}")
-    return settings
-
-
-def _make(target: str) -> nn.Module:
-    """Call the user's ``module:maker``, which may lie in the working directory."""
-    module, _, maker = target.partition(":")
-    place = len(sys.path)
-    sys.path.append(str(Path.cwd()))
-    try:
-        make = getattr(importlib.import_module(module), maker)
-    except (ImportError, AttributeError, ValueError, TypeError) as error:
-        raise InputError(f"cannot load {target}: {error}") from error
-    finally:
-        # The same folder may stand earlier in the list, and must keep its rank there.
-        del sys.path[sys.path.index(str(Path.cwd()), place)]
-    try:
-        inspect.signature(make).bind()
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{target} must be a class or function that needs no argument") from error
-    return make()

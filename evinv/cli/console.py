@@ -42,8 +42,8 @@ class _Sayer(logging.Handler):
 
 @contextlib.contextmanager
 def reporting(quiet: bool) -> Iterator[None]:
-    """Say what the library logs, which is the progress of compiling."""
-    logger = logging.getLogger("evinv.kernels")
+    """Say what the library logs: the progress of compiling, and whose weights it fetches."""
+    logger = logging.getLogger("evinv")
     handler = logging.NullHandler() if quiet or not is_leader() else _Sayer()
     logger.addHandler(handler)
     try:

@@ -11,6 +11,7 @@ from typing import Any
 
 from evinv.cli.console import bar, is_leader, say
 from evinv.cli.options import add_reading_arguments, read_options
+from evinv.downloads import denoiser_file
 from evinv.errors import EvinvError, InputError, warn_unused
 from evinv.io.times import read_times
 from evinv.runs import FlowInput, Outputs, Progress, Report, Request, Timing, run_batch
@@ -65,7 +66,8 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
         help=f"default: {alone}, but {with_frames} with --frames",
     )
     add("--weight", type=float, metavar="W", help="the prior's weight")
-    add("--denoiser", metavar="FILE", help="a DRUNet or FFDNet checkpoint, as the prior")
+    add("--denoiser", metavar="FILE", help="drunet, or a DRUNet or FFDNet file, as the prior")
+    add("--download", action="store_true", help="fetch DRUNet's weights if they are not cached")
     add("--adapted", metavar="FILE", help="this camera's thresholds, from evinv adapt")
     add("--preset", choices=("default", "paper"), default="default", help="paper: as published")
     add(
@@ -132,7 +134,11 @@ def run(arguments: argparse.Namespace) -> None:
     _recognise_iwe_folder(arguments)
     if bool(arguments.recordings) == bool(arguments.iwe):
         raise InputError("give either a RECORDING, or --iwe with --flow")
+    if arguments.download and arguments.denoiser != "drunet":
+        raise InputError("--download goes with --denoiser drunet")
     request = _request(arguments)
+    if arguments.denoiser:
+        denoiser_file(arguments.denoiser, arguments.download)
     if arguments.iwe:
         given = [name for name in ("batch_size", "threads") if getattr(arguments, name) is not None]
         warn_unused([f"--{name.replace('_', '-')}" for name in given], "an IWE is one small job")

@@ -1,33 +1,34 @@
-"""Run methods on clips, and score every frame."""
+"""Run methods on clips, so that no failure and no interruption loses finished work."""
 
 from __future__ import annotations
 
+import os
 import platform
-import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d
+from torch import nn
 
-from evinv._tensors import check_finite, check_shape
-from evinv.errors import EvinvError, InputError
+from evinv._cache import source_digest
+from evinv.errors import InputError
 from evinv.evaluation.clips import Clip
-from evinv.evaluation.methods import ImageFolder, Inverse, Method, Network, Output
-from evinv.evaluation.metrics import LPIPS, detail, temporal_consistency
-from evinv.evaluation.protocols import Protocol, get_protocol
-from evinv.evaluation.registration import affine_displacement, find_affine
-from evinv.evaluation.results import FrameScore, Results, Sample
-from evinv.evaluation.withholding import between_given, withheld
-from evinv.imaging.colour import luma
-from evinv.imaging.rectify import rectify
+from evinv.evaluation.methods import ImageFolder, Inverse, Method, Network
+from evinv.evaluation.metrics import LPIPS
+from evinv.evaluation.parts import Part, identify, identify_clip
+from evinv.evaluation.protocols import Protocol, get_protocol, sweep_points
+from evinv.evaluation.results import Point, Results, Sample
+from evinv.evaluation.scoring import Judge, cause
+from evinv.evaluation.scoring import to_reference_geometry as to_reference_geometry
+from evinv.evaluation.steps import NothingToScore, scored_frames
+from evinv.evaluation.tasks import Task
+from evinv.evaluation.withholding import withheld
+from evinv.runs.group import Group, join_group
 from evinv.settings import Settings
 
 __all__ = ["run_benchmark"]
@@ -44,6 +45,10 @@ def run_benchmark(
     lpips: LPIPS | None = None,
     device: torch.device | str = "cpu",
     progress: Callable[[], object] | None = None,
+    tasks: Mapping[str, Task] | None = None,
+    sweeps: Mapping[str, Sequence[float] | None] | None = None,
+    store: str | os.PathLike[str] | None = None,
+    distributed: bool = False,
 ) -> Results:
     """Score each method on each clip. A pair that fails is listed in ``failures``.
 
@@ -53,73 +58,142 @@ def run_benchmark(
         methods: By name. ``Settings`` stand for :class:`Inverse`, a module for :class:`Network`.
         lpips: Without it, LPIPS is left out.
         progress: Called after each scored image.
+        tasks: By name. ``task(image, recording, time)`` gives a dict of further figures.
+        sweeps: From ``events``, ``seconds`` or ``dropped`` to its values, or to None for EVREAL's.
+        store: A folder that keeps each finished pair, and from which unchanged pairs are taken.
+        distributed: Share the pairs among ``torchrun``'s processes. All must make this call, and
+            each gets the whole results.
     """
     protocol, device = get_protocol(protocol), torch.device(device)
     runners = {name: _as_method(method) for name, method in methods.items()}
     names = list(clips) if isinstance(clips, Mapping) else [clip.name for clip in clips]
     _check_inputs(names, runners)
-    results = Results(protocol, list(runners), names, describe_hardware(device))
-    if lpips is None:
-        results.notes.append("LPIPS is left out: its AlexNet backbone was not given.")
-    unrehearsed = {label for label, method in runners.items() if method.rehearsed}
-    shown = _evenly(range(len(names)), _MOST_SAMPLES)
-    for position, name in enumerate(names):
-        with ExitStack() as cleanup:
-            try:
-                clip = clips[name]() if isinstance(clips, Mapping) else clips[position]
-                if isinstance(clips, Mapping):
-                    clip = replace(clip, name=name)
-                    cleanup.enter_context(clip.recording)
-                frames = scored_frames(clip, protocol)
-                offered = withheld(clip, frames, protocol)
-            except EvinvError as error:
-                results.failures.append(str(error))
-                continue
-            judge = _Judge(clip, offered, frames, protocol, lpips and lpips.to(device), device)
-            if position in shown:
-                judge.wanted = _evenly(frames, min(_SAMPLES_PER_CLIP, _MOST_SAMPLES // len(shown)))
-            for label, method in runners.items():
-                try:
-                    if label in unrehearsed:
-                        unrehearsed.remove(label)
-                        with warnings.catch_warnings(action="ignore"):
-                            list(method.run(offered, frames[:1], protocol, device))
-                    results.scores += judge.score(label, method, progress)
-                except EvinvError as error:
-                    results.failures.append(f"{label} on {name}: {error}")
-            results.samples += judge.samples.values()
+    points = sweep_points(protocol, sweeps or {})
+    if points and (fixed := [name for name, method in runners.items() if not method.stepped]):
+        raise InputError(f"a sweep cannot change the steps of {', '.join(fixed)}")
+    protocols = [protocol, *points.values()]
+    openers = clips if isinstance(clips, Mapping) else {clip.name: clip for clip in clips}
+    with join_group() if distributed else nullcontext(Group()) as group:
+        folder = None if store is None else Path(store)
+        worker = _Worker(runners, lpips and lpips.to(device), tasks or {}, device, progress, folder)
+        done = group.together(lambda: dict(worker.work(openers, protocols, group)))
+        parts = sorted(item for share in group.gather(done) for item in share.items())
+    results, *swept = (
+        _assemble(Results(own, list(runners), names), [p for key, p in parts if key[0] == number])
+        for number, own in enumerate(protocols)
+    )
+    for (sweep, value), other in zip(points, swept, strict=True):
+        overall = other.overall().items()
+        results.curves += [Point(sweep, value, m, row.frames, row.metrics) for m, row in overall]
+        results.failures += [f"at {sweep} {value:g}: {failure}" for failure in other.failures]
+        results.notes += [f"At {sweep} {value:g}: {note}" for note in other.notes]
+    if lpips is None and "mse" in results.metrics:
+        results.notes.insert(0, "LPIPS is left out: its AlexNet backbone was not given.")
+    if protocol.causal and (ahead := {s.method: 0 for s in results.scores if s.look_ahead}):
+        results.notes.append(f"Outside the protocol, with future events: {', '.join(ahead)}.")
+    if reused := sum(part.reused for _, part in parts):
+        results.notes.append(f"{reused} of {len(parts)} parts were kept from an earlier run.")
     return results
 
 
-def scored_frames(clip: Clip, protocol: Protocol) -> list[int]:
-    """The frames that the protocol selects, less those that lie outside the events."""
-    first, last = clip.recording.t_first, clip.recording.t_last
-    # Cuts are stated for clocks that start near zero; ROS bags of the same data use the epoch.
-    origin = min(first, clip.times[0]) if first > 1e6 else 0.0
-    chosen = protocol.select(clip.name, clip.times, origin)
-    if protocol.skip:
-        chosen = between_given(clip, chosen, protocol.skip)
-    if frames := [index for index in chosen if first <= clip.times[index] <= last]:
-        return frames
-    raise InputError(
-        f"{clip.name} has no frame to score under the {protocol.name} protocol: its events span "
-        f"{first:.3f} to {last:.3f} s, and its frames {clip.times[0]:.3f} to {clip.times[-1]:.3f} s"
-    )
+@dataclass
+class _Worker:
+    """One process's share of the pairs of a clip and a method."""
 
+    methods: Mapping[str, Method]
+    lpips: LPIPS | None
+    tasks: Mapping[str, Task]
+    device: torch.device
+    progress: Callable[[], object] | None
+    store: Path | None
+    rehearsed: set[object] = field(default_factory=set)
 
-def to_reference_geometry(image: Tensor, clip: Clip, size: Sequence[int]) -> Tensor:
-    """An output as gray, at the frames' resolution, and rectified if they are."""
-    check_shape("the image", image, 1, "C", "H", "W")
-    check_finite("the image", image)
-    factor = image.shape[2] // size[0]
-    if image.shape[1] not in (1, 3) or image.shape[2:] != (size[0] * factor, size[1] * factor):
-        raise InputError(
-            f"the image has shape {tuple(image.shape[1:])}, but must be gray or RGB and "
-            f"{size[1]}x{size[0]} like the frames, or a whole multiple of that"
+    def __post_init__(self) -> None:
+        self.hardware = describe_hardware(self.device)
+        # Now, since running changes a method's state.
+        shared = self.store and identify(source_digest(), self.lpips is None, self.tasks)
+        self.identities = {
+            label: shared and identify(shared, label, method.identity())
+            for label, method in self.methods.items()
+        }
+
+    def work(
+        self,
+        clips: Mapping[str, Clip | Callable[[], Clip]],
+        protocols: Sequence[Protocol],
+        group: Group,
+    ) -> Iterator[tuple[tuple[int, int, int], Part]]:
+        """Each part, after the numbers of its protocol, its clip and its method."""
+        shown, labels = _evenly(range(len(clips)), _MOST_SAMPLES), list(self.methods)
+        for position, (name, source) in enumerate(clips.items()):
+            # With clips enough, a shift by one spreads a slow method over all processes.
+            first = position * (len(labels) if len(clips) < group.size else 1)
+            own = [k for k in range(len(labels)) if (first + k) % group.size == group.rank]
+            clip = source if isinstance(source, Clip) else None
+            with ExitStack() as cleanup:
+                for number, protocol in enumerate(protocols if own else ()):
+                    try:
+                        if clip is None:
+                            clip = replace(source(), name=name)  # type: ignore[operator]
+                            cleanup.enter_context(clip.recording)
+                        judge = self._judge(clip, protocol, position in shown and not number)
+                        key = identify_clip(clip, judge.frames) if self.store else ""
+                    except Exception as error:
+                        yield (number, position, own[0]), _unscored(name, error, protocol)
+                        if clip is None:
+                            break
+                        continue
+                    for k in own:
+                        yield (number, position, k), self._part(judge, labels[k], key)
+
+    def _judge(self, clip: Clip, protocol: Protocol, shown: bool) -> Judge:
+        frames = scored_frames(clip, protocol)
+        pictured = _evenly(frames, _SAMPLES_PER_CLIP) if shown else set()
+        offered = withheld(clip, frames, protocol)
+        return Judge(clip, offered, frames, protocol, self.lpips, self.tasks, self.device, pictured)
+
+    def _part(self, judge: Judge, label: str, key: str) -> Part:
+        path = (
+            self.store
+            and self.store / f"{identify(self.identities[label], key, judge.protocol)}.pt"
         )
-    image = avg_pool2d(luma(image.float()), factor)
-    lens = clip.recording.camera
-    return rectify(image, lens, clip.rectified) if lens and clip.rectified else image
+        if path and (part := Part.load(path)):
+            return part
+        method, shape = self.methods[label], (label, judge.clip.recording.size)
+        try:
+            # A GPU chooses its convolutions anew for each size.
+            if method.rehearsed and shape not in self.rehearsed:
+                with warnings.catch_warnings(action="ignore"), torch.no_grad():
+                    list(method.run(judge.offered, judge.frames[:1], judge.protocol, self.device))
+                self.rehearsed.add(shape)
+            part = judge.score(label, method, self.progress)
+        except (Exception, SystemExit) as error:  # Other people's code may raise anything.
+            return Part(failures=[f"{label} on {judge.clip.name}: {cause(error)}"])
+        part.hardware = self.hardware
+        if path and not part.failures:
+            part.save(path)
+        return part
+
+
+def _unscored(name: str, error: Exception, protocol: Protocol) -> Part:
+    if protocol.swept and isinstance(error, NothingToScore):
+        return Part(notes=[f"no step of {name} ends at a frame."])
+    return Part(failures=[cause(error) if name in str(error) else f"{name}: {cause(error)}"])
+
+
+def _assemble(results: Results, parts: Sequence[Part]) -> Results:
+    samples: dict[tuple[str, int], Sample] = {}
+    for part in parts:
+        results.scores += part.scores
+        for sample in part.samples:
+            samples.setdefault((sample.recording, sample.frame), sample).images |= sample.images
+    shown = _evenly(range(len(samples)), _MOST_SAMPLES) if samples else ()
+    results.samples = [sample for k, sample in enumerate(samples.values()) if k in shown]
+    # Several processes may have met the same recording.
+    results.failures = list(dict.fromkeys(text for part in parts for text in part.failures))
+    results.notes = list(dict.fromkeys(text for part in parts for text in part.notes))
+    results.hardware = "; ".join(dict.fromkeys(part.hardware for part in parts if part.hardware))
+    return results
 
 
 def describe_hardware(device: torch.device) -> str:
@@ -155,99 +229,3 @@ def _check_inputs(clips: Sequence[str], methods: Mapping[str, Method]) -> None:
 def _evenly(items: Sequence[int], count: int) -> set[int]:
     """The middles of ``count`` equal parts."""
     return {items[int(place)] for place in (np.arange(count) + 0.5) * len(items) / count}
-
-
-def _timed(
-    run: Callable[[], Iterator[Output]], device: torch.device
-) -> Iterator[tuple[Output, float]]:
-    """Each output with the seconds that it took; the scoring in between is not counted."""
-    _wait_for(device)
-    start = time.perf_counter()
-    for output in run():
-        _wait_for(device)
-        yield output, time.perf_counter() - start
-        _wait_for(device)
-        start = time.perf_counter()
-
-
-def _wait_for(device: torch.device) -> None:
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
-
-
-def _eight_bit(image: Tensor) -> Tensor:
-    return (image.clamp(0, 1) * 255).round()
-
-
-@dataclass
-class _Judge:
-    """Scores methods on one clip, and keeps what they can share."""
-
-    clip: Clip
-    offered: Clip  # As methods get it.
-    frames: list[int]
-    protocol: Protocol
-    lpips: LPIPS | None
-    device: torch.device
-    wanted: set[int] = field(default_factory=set)
-    samples: dict[int, Sample] = field(default_factory=dict)
-    motions: dict[int, Tensor] = field(default_factory=dict)
-
-    @torch.no_grad()
-    def score(
-        self, name: str, method: Method, progress: Callable[[], object] | None
-    ) -> list[FrameScore]:
-        run = partial(method.run, self.offered, self.frames, self.protocol, self.device)
-        scores, kept, previous = [], {}, None
-        for index, (output, seconds) in zip(self.frames, _timed(run, self.device), strict=False):
-            pair = self._prepare(output.image, index)
-            metrics = self.protocol.measure(*pair, self.lpips)
-            metrics["detail"] = detail(*pair, self._mask(index))
-            if previous is not None:
-                metrics["flicker"] = self._flicker(index, pair, previous)
-            previous, at, span = pair, self.clip.times[index], output.span
-            scores.append(
-                FrameScore(
-                    name,
-                    self.clip.name,
-                    index,
-                    at,
-                    history=span and max(at - span[0], 0.0),
-                    look_ahead=span and max(span[1] - at, 0.0),
-                    seconds=seconds if method.timed else None,
-                    metrics={metric: float(value) for metric, value in metrics.items()},
-                )
-            )
-            if index in self.wanted:
-                kept[index] = [_eight_bit(image[0, 0]).byte().cpu() for image in pair]
-            if progress is not None:
-                progress()
-        if len(scores) < len(self.frames):
-            raise InputError(f"it gave {len(scores)} images for {len(self.frames)} frames")
-        for index, (image, reference) in kept.items():
-            new = Sample(self.clip.name, index, self.clip.times[index], reference)
-            self.samples.setdefault(index, new).images[name] = image
-        return scores
-
-    def _prepare(self, image: Tensor, index: int) -> tuple[Tensor, Tensor]:
-        reference = self.clip.frame(index).to(self.device, torch.float32)
-        check_shape("a reference frame", reference, 1, 1, "H", "W")
-        if self.protocol.eight_bit:
-            check_finite("the image", image)
-            image = _eight_bit(image) / 255
-        image = to_reference_geometry(image.to(self.device), self.clip, reference.shape[2:])
-        return self.protocol.prepare(image, reference)
-
-    def _mask(self, index: int) -> Tensor | None:
-        if self.clip.mask is None:
-            return None
-        return self.protocol.crop(self.clip.mask(index).to(self.device) > 0)
-
-    def _flicker(
-        self, index: int, pair: tuple[Tensor, Tensor], previous: tuple[Tensor, Tensor]
-    ) -> Tensor:
-        """The motion comes from the references, so that every method is held to the same."""
-        if index not in self.motions:
-            self.motions[index] = find_affine(previous[1], pair[1], steps=6, finest=1)
-        displacement = affine_displacement(self.motions[index], pair[1])
-        return temporal_consistency(pair[0], previous[0], pair[1], previous[1], displacement)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -15,13 +17,15 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from evinv.camera import Camera
-from evinv.errors import InputError
+from evinv.errors import EvinvWarning, InputError
 from evinv.imaging.colour import luma
 from evinv.io import Recording
 from evinv.io.calibration import read_calibration
+from evinv.io.limits import check_frame_count
 from evinv.io.pictures import IMAGE_SUFFIXES as IMAGE_SUFFIXES
 from evinv.io.pictures import list_pictures, one_for_each_time
 from evinv.io.side_tables import read_side_table, side_numbers
+from evinv.io.source import Frames
 
 __all__ = ["Clip"]
 
@@ -39,6 +43,7 @@ class Clip:
         frame: Loads a frame by its index, as ``(1, 1, H, W)`` in [0, 1].
         rectified: The camera that the frames were rectified to, if they were.
         mask: Like ``frame``: above 0 at the pixels that count for ``detail``. By default all do.
+        referenced: False if there are only times, and no frames to compare with.
     """
 
     name: str
@@ -47,6 +52,7 @@ class Clip:
     frame: Callable[[int], Tensor]
     rectified: Camera | None = None
     mask: Callable[[int], Tensor] | None = None
+    referenced: bool = True
 
     def __post_init__(self) -> None:
         if not len(self.times):
@@ -59,12 +65,33 @@ class Clip:
     @staticmethod
     def from_recording(recording: Recording, name: str | None = None) -> Clip:
         """With the frames that the recording itself holds."""
-        return Clip(
+        name, times = name or recording.path.resolve().stem, recording.frame_times.copy()
+        # HQF's engineering_posters has such a stamp, and EVREAL mends it in this way.
+        if len(early := np.flatnonzero(times[1:-1] < times[:-2]) + 1):
+            times[early] = (times[early - 1] + times[early + 1]) / 2
+            message = f"{name}: {len(early)} frame times fell, and now lie between their neighbours"
+            warnings.warn(message, EvinvWarning, stacklevel=2)
+            frames = Frames(times, recording.frame, recording.frame_exposures)
+            recording = recording.with_frames(frames)
+        return Clip(name, recording, times.tolist(), lambda i: to_unit_range(recording.frame(i)))
+
+    @staticmethod
+    def from_events(recording: Recording, fps: float = 25.0, name: str | None = None) -> Clip:
+        """Without frames: methods give images at this rate, which are measured on their own."""
+        name, first, last = (
             name or recording.path.resolve().stem,
-            recording,
-            recording.frame_times.tolist(),
-            lambda index: to_unit_range(recording.frame(index)),
+            recording.t_first,
+            recording.t_last,
         )
+        if not 0 < fps < math.inf:
+            raise InputError(f"the frame rate must be positive, not {fps}")
+        check_frame_count((last - first) * fps, f"{fps:g} frames a second")
+
+        def absent(index: int) -> Tensor:
+            raise InputError(f"{name} has no frames")
+
+        times = [min(first + (k + 1) / fps, last) for k in range(max(int((last - first) * fps), 1))]
+        return Clip(name, recording, times, absent, referenced=False)
 
     @staticmethod
     def from_images(

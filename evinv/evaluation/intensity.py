@@ -21,16 +21,19 @@ def stretch(images: Tensor, percent: float = 1.0) -> Tensor:
     if not 0 <= percent < 50:
         raise InputError(f"percent must be at least 0 and below 50, not {percent}")
     pixels = images.flatten(1)
-    low, high = (_quantile(pixels, share) for share in (percent / 100, 1 - percent / 100))
+    low, high = (_quantile(pixels, percent / 100, largest) for largest in (False, True))
     return ((pixels - low) / (high - low).clamp(min=1e-12)).clamp(0, 1).view(images.shape)
 
 
-def _quantile(rows: Tensor, share: float) -> Tensor:
-    """NumPy's interpolated quantile, ``(B, 1)``, by selection, which needs no full sort."""
+def _quantile(rows: Tensor, share: float, largest: bool) -> Tensor:
+    """NumPy's interpolated quantile from either end, ``(B, 1)``.
+
+    On CUDA, ``kthvalue`` gives a whole image to one block of threads, and ``topk`` does not.
+    """
     position = share * (rows.shape[1] - 1)
     below = int(position)
-    pair = (rows.kthvalue(min(k, rows.shape[1]), 1, True).values for k in (below + 1, below + 2))
-    return torch.lerp(next(pair), next(pair), position - below)
+    tail = rows.topk(min(below + 2, rows.shape[1]), 1, largest).values
+    return torch.lerp(tail[:, below : below + 1], tail[:, -1:], position - below)
 
 
 def equalise(images: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal
 
@@ -21,6 +21,7 @@ from evinv.errors import EvinvWarning, InputError
 from evinv.evaluation.clips import Clip, list_images, read_image
 from evinv.evaluation.networks import RecurrentNetwork
 from evinv.evaluation.protocols import Protocol
+from evinv.evaluation.steps import network_steps
 from evinv.evaluation.voxels import voxel_grid
 from evinv.evaluation.withholding import check_has_frames
 from evinv.events import Events
@@ -32,7 +33,6 @@ from evinv.video import RecordingReconstructor
 
 __all__ = ["ImageFolder", "Inverse", "Method", "Network", "Output"]
 
-_EVENTS_PER_PIXEL = 0.35  # E2VID's default window.
 _DEFAULT_WINDOW_EVENTS = 30_000
 _LONE_FRAME_TOLERANCE = 0.01
 
@@ -51,10 +51,15 @@ class Method(ABC):
     Attributes:
         timed: Whether the time that :meth:`run` takes means anything.
         rehearsed: Whether to make one frame first, untimed, so that compiling is not counted.
+        stepped: Whether it heeds a protocol's step, so that a sweep means anything.
     """
 
     timed = True
-    rehearsed = False
+    rehearsed = stepped = False
+
+    def identity(self) -> object:
+        """What its images depend on. A stored score is used only while this stays the same."""
+        return self
 
     @abstractmethod
     def run(
@@ -67,7 +72,7 @@ class Method(ABC):
 
 
 class Inverse(Method):
-    """evinv's own pipeline, held to past events where the protocol is causal.
+    """evinv's own pipeline. A causal protocol holds it to past events, unless its mode is video.
 
     A protocol's window applies unless the settings choose a window or a fused mode themselves.
 
@@ -75,12 +80,17 @@ class Inverse(Method):
         prior: A prior module, in place of the one that the settings name.
     """
 
-    rehearsed = True
+    rehearsed = stepped = True
 
     def __init__(self, settings: Settings | None = None, prior: Prior | None = None) -> None:
         self.settings, self.prior = settings or Settings(), prior
         # Building it now reports a missing checkpoint before the run.
         self._models = {self.settings: RecordingReconstructor(self.settings, prior)}
+
+    def identity(self) -> object:
+        weights = self._models[self.settings].state_dict()
+        adapted = self.settings.adapted and Path(self.settings.adapted)
+        return type(self), self.settings, self.prior, weights, adapted
 
     def run(
         self, clip: Clip, frames: Sequence[int], protocol: Protocol, device: torch.device
@@ -98,6 +108,11 @@ class Inverse(Method):
 def _under(protocol: Protocol, settings: Settings) -> Settings:
     own_choice = settings.window_events or settings.window_seconds
     fused = settings.mode in ("video", "causal")
+    if protocol.step_events or protocol.step_seconds:
+        if own_choice:
+            raise InputError("its settings choose a window, and so does the sweep")
+        steps = protocol.step_events, protocol.step_seconds
+        settings = replace(settings, window_events=steps[0], window_seconds=steps[1])
     if (protocol.window_events or protocol.window_seconds) and not (own_choice or fused):
         settings = replace(
             settings,
@@ -110,8 +125,11 @@ def _under(protocol: Protocol, settings: Settings) -> Settings:
     if settings.effective_mode == "independent":
         return replace(settings, past_only=True)
     if settings.mode == "video":
-        message = f"the {protocol.name} protocol allows past events only: mode video runs as causal"
+        message = (
+            f"mode video sees future events, which the {protocol.name} protocol does not allow"
+        )
         warnings.warn(message, EvinvWarning, stacklevel=2)
+        return settings
     return replace(settings, mode="causal")
 
 
@@ -124,18 +142,26 @@ class Network(Method):
 
     Args:
         takes: By default ``events`` for a ``Reconstructor``, and otherwise ``voxels``.
+        bins: By default the module's ``num_bins``, or else 5.
     """
 
+    rehearsed = stepped = True
+
     def __init__(
-        self, module: nn.Module, takes: Literal["voxels", "events"] | None = None, bins: int = 5
+        self,
+        module: nn.Module,
+        takes: Literal["voxels", "events"] | None = None,
+        bins: int | None = None,
     ) -> None:
         if not isinstance(module, nn.Module):
             raise InputError(f"a network must be an nn.Module, not {type(module).__name__}")
         default = "events" if isinstance(module, Reconstructor) else "voxels"
         self.takes = check_choice("takes", takes or default, ("voxels", "events"))
-        if self.takes == "events" and bins != 5:
+        if self.takes == "events" and bins not in (None, 5):
             raise InputError("bins is for a module that takes voxels, and this one takes events")
-        self.module, self.bins = module, bins
+        self.module, self.bins = module, getattr(module, "num_bins", 5) if bins is None else bins
+        if not isinstance(self.bins, Integral) or self.bins < 1:
+            raise InputError(f"the number of bins must be a positive integer, not {self.bins!r}")
 
     def run(
         self, clip: Clip, frames: Sequence[int], protocol: Protocol, device: torch.device
@@ -153,24 +179,18 @@ class Network(Method):
     def _stream(
         self, clip: Clip, frames: Sequence[int], protocol: Protocol, device: torch.device
     ) -> Iterator[Output]:
-        recording, wanted = clip.recording, set(frames)
+        recording, steps = clip.recording, network_steps(clip, frames, protocol)
         getattr(self.module, "reset_states", lambda: None)()
         state = self._first_state()
         start = max(recording.t_first, clip.times[frames[0]] - protocol.warm_up)
-        position, after_frame = recording.index_at(start), False
-        usual = _EVENTS_PER_PIXEL * recording.size[0] * recording.size[1]
-        for index, time in enumerate(clip.times[: frames[-1] + 1]):
-            if index not in wanted and not (protocol.between_frames and time > start):
-                continue
-            stop = max(position, recording.index_at(time))
-            one_step = protocol.between_frames and after_frame
-            steps = 1 if one_step else max(1, round((stop - position) / usual))
-            for first, last in pairwise(np.linspace(position, stop, steps + 1).round().astype(int)):
-                voxels = voxel_grid(recording.read_count(first, last).to(device), self.bins)
-                image, state = self._step(voxels, state)
-            position, after_frame = stop, True
-            if index in wanted:
-                yield Output(_image_of(image), (min(start, time), time))
+        if protocol.tolerance is not None:  # EVREAL's warm-up counts from the cut, in whole steps.
+            start = recording.time_at(steps[0].first)
+        for first, stop, frame in steps:
+            voxels = voxel_grid(recording.read_count(first, stop).to(device), int(self.bins))
+            image, state = self._step(voxels, state)
+            if frame is not None:
+                # A swept step that ends within the tolerance counts as ending at its frame.
+                yield Output(_image_of(image), (min(start, clip.times[frame]), clip.times[frame]))
 
     def _first_state(self) -> tuple[Any, ...]:
         """``None`` for a module that insists on a state, as the original E2VID does."""
@@ -193,9 +213,9 @@ def _image_of(result: Any) -> Tensor:
 
 def _single_window(recording: Recording, time: float, protocol: Protocol) -> Events:
     before = 1.0 if protocol.causal else 0.5
-    if seconds := protocol.window_seconds:
+    if seconds := protocol.step_seconds or protocol.window_seconds:
         return recording.read(time - before * seconds, time + (1 - before) * seconds)
-    count = protocol.window_events or _DEFAULT_WINDOW_EVENTS
+    count = protocol.step_events or protocol.window_events or _DEFAULT_WINDOW_EVENTS
     first = recording.index_at(time) - round(before * count)
     return recording.read_count(first, first + count)
 
@@ -213,6 +233,9 @@ class ImageFolder(Method):
         self.folder = Path(folder)
         if not self.folder.is_dir():
             raise InputError(f"there is no folder {self.folder}")
+
+    def identity(self) -> object:
+        return type(self), sorted(self.folder.rglob("*"))
 
     def run(
         self, clip: Clip, frames: Sequence[int], protocol: Protocol, device: torch.device

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import warnings
-from pathlib import Path
 from typing import Self
 
 import pytorch_msssim
@@ -14,6 +13,7 @@ from torch.nn.functional import grid_sample
 
 from evinv._tensors import at_least_float32, check_shape, constant, full_precision, pixel_grid
 from evinv.checkpoints import assign_weights, read_weights, rename_weights
+from evinv.downloads import PUBLISHED, fetch_weights
 from evinv.errors import EvinvWarning, InputError
 from evinv.imaging.grid import blur
 
@@ -21,7 +21,6 @@ __all__ = ["LPIPS", "detail", "mse", "psnr", "ssim", "temporal_consistency"]
 
 _SSIM_WINDOW, _SSIM_SIGMA = 11, 1.5
 _ALEXNET_SMALLEST_SIDE = 31
-_ALEXNET_URL = "https://download.pytorch.org/models/alexnet-owt-7be5be79.pth"
 _OCCLUSION_SHARPNESS = 50.0
 _DETAIL_BAND = (1.0, 4.0)  # Gaussians, in pixels.
 
@@ -154,12 +153,10 @@ class LPIPS(nn.Module):
     ) -> None:
         super().__init__()
         if backbone is None:
-            backbone = Path(torch.hub.get_dir(), "checkpoints", _ALEXNET_URL.rpartition("/")[2])
-            if download and not backbone.exists():
-                _download_alexnet(backbone)
+            backbone = fetch_weights("alexnet", download)
         elif download:
             warnings.warn("download is not used, since a backbone is given", EvinvWarning, 2)
-        weights = read_weights(backbone, "AlexNet", _ALEXNET_URL)
+        weights = read_weights(backbone, "AlexNet", PUBLISHED["alexnet"].url)
         import lpips
 
         with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
@@ -184,11 +181,3 @@ class LPIPS(nn.Module):
         own_dtype = next(self.parameters()).dtype
         pair = (x.to(own_dtype).expand(-1, 3, -1, -1) for x in (images, references))
         return self.network(*pair, normalize=True).flatten().to(images.dtype)
-
-
-def _download_alexnet(target: Path) -> None:
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        torch.hub.download_url_to_file(_ALEXNET_URL, str(target), target.stem.rpartition("-")[2])
-    except (OSError, RuntimeError) as error:
-        raise InputError(f"cannot download {_ALEXNET_URL} ({error}): give a local copy") from error

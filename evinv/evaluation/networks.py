@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import ClassVar, Literal, Self
 
 import torch
@@ -12,18 +13,27 @@ from torch.nn.functional import pad
 
 from evinv._tensors import check_shape
 from evinv.checkpoints import assign_weights, read_weights, rename_weights, weight_shape
-from evinv.errors import InputError
+from evinv.downloads import PUBLISHED, fetch_weights
+from evinv.errors import InputError, warn_unused
 from evinv.evaluation.intensity import stretch
 from evinv.evaluation.layers import Convolution, GruCell, LstmCell, Residual, Upsampling
 from evinv.evaluation.voxels import standardise_voxels
 
-__all__ = ["BTEB", "E2VID", "ECNN", "NETWORKS", "FireNet", "FireNetPlus", "RecurrentNetwork"]
+__all__ = [
+    "BTEB",
+    "E2VID",
+    "ECNN",
+    "NETWORKS",
+    "FireNet",
+    "FireNetPlus",
+    "PIENet",
+    "RecurrentNetwork",
+]
 
 Memory = tuple[Tensor, ...]
 
 _BINS = 5
 _LEVELS = 3
-_EVREAL = "https://github.com/ercanburak/EVREAL (pretrained models: {})"
 _LAYER_NAMES = [
     (r"\.(transposed_)?conv2d\.", ".conv."),
     (r"\.norm_layer\.", ".norm."),
@@ -48,9 +58,22 @@ class RecurrentNetwork(nn.Module):
     standardises: ClassVar[bool] = False
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """The frozen network in a published checkpoint, on the CPU."""
+    def load(cls, path: str | os.PathLike[str] | None = None, download: bool = False) -> Self:
+        """The frozen network in a published checkpoint, on the CPU.
+
+        Args:
+            path: By default the makers' own weights, from evinv's cache.
+            download: Fetch those if they are absent.
+        """
+        if path is None:
+            path = fetch_weights(cls.title.lower(), download)
+        else:
+            warn_unused(["download"] * download, "a file is given")
         weights = read_weights(path, cls.title, cls.source)
+        # ECNN and BTEB share a layout, so only the checksum tells one from the other.
+        for other in {ECNN.title: ["bteb"], BTEB.title: ["ecnn"]}.get(cls.title, ()):
+            if PUBLISHED[other].matches(Path(path)):
+                raise InputError(f"{path} is the {other.upper()} checkpoint, not {cls.title}'s")
         try:
             return cls.from_published(weights)
         except InputError as error:
@@ -62,9 +85,9 @@ class RecurrentNetwork(nn.Module):
         raise NotImplementedError
 
     @classmethod
-    def _holding(cls, weights: Mapping[str, Tensor], *widths: int) -> Self:
+    def _holding(cls, weights: Mapping[str, Tensor], *layout: int) -> Self:
         with torch.random.fork_rng(devices=[]):  # Loading must not move the user's random numbers.
-            return assign_weights(cls(*widths), weights, cls.title)
+            return assign_weights(cls(*layout), weights, cls.title)
 
     def finish(self, output: Tensor) -> Tensor:
         """The network's own post-processing."""
@@ -95,11 +118,15 @@ class _RecurrentUNet(RecurrentNetwork):
 
     multiple = 2**_LEVELS
     batch_norm: ClassVar[bool] = False
-    transposed: ClassVar[bool] = False
+    transposed: bool = False
     outputs: ClassVar[int] = 1
 
-    def __init__(self, width: int = 32, outputs: int | None = None) -> None:
+    def __init__(
+        self, width: int = 32, outputs: int | None = None, transposed: bool | None = None
+    ) -> None:
         super().__init__()
+        if transposed is not None:
+            self.transposed = transposed
         widths, norm = [width * 2**level for level in range(1, _LEVELS + 1)], self.batch_norm
         self.head = Convolution(_BINS, width, 5)
         self.encoders = nn.ModuleList(Convolution(w // 2, w, 5, 2, norm) for w in widths)
@@ -118,7 +145,7 @@ class _RecurrentUNet(RecurrentNetwork):
         ]
         ours = rename_weights(weights, rules + _LAYER_NAMES)
         outputs, width, *_ = weight_shape(ours, "tail.conv.weight", cls.title)
-        return cls._holding(ours, width, outputs)
+        return cls._holding(ours, width, outputs, any("transposed" in name for name in weights))
 
     def forward(self, voxels: Tensor, memory: Memory = ()) -> tuple[Tensor, Memory]:
         """The raw ``(B, 1, H, W)`` output and the new memory. H and W must divide by 8."""
@@ -134,10 +161,13 @@ class _RecurrentUNet(RecurrentNetwork):
 
 
 class E2VID(_RecurrentUNet):
-    """Rebecq et al. 2019. Standardised input; a sigmoid and a 1-99% stretch on the output."""
+    """Rebecq et al. 2019. Standardised input; a sigmoid and a 1-99% stretch on the output.
+
+    Its decoders are transposed convolutions, or else they upsample. Both kinds of file load.
+    """
 
     title = "E2VID"
-    source = "http://rpg.ifi.uzh.ch/data/E2VID/models/E2VID_lightweight.pth.tar"
+    source = PUBLISHED["e2vid"].url
     standardises = batch_norm = transposed = True
 
     def forward(self, voxels: Tensor, memory: Memory = ()) -> tuple[Tensor, Memory]:
@@ -152,7 +182,7 @@ class ECNN(_RecurrentUNet):
     """Stoffregen et al. 2020, also called E2VID+. Its two channels of flow are dropped."""
 
     title = "ECNN"
-    source = _EVREAL.format("E2VID+")
+    source = PUBLISHED["ecnn"].url
     outputs = 3
 
 
@@ -160,7 +190,7 @@ class BTEB(_RecurrentUNet):
     """Paredes-Valles and de Croon 2021, also called SSL-E2VID. It gives log brightness."""
 
     title = "BTEB"
-    source = _EVREAL.format("SSL-E2VID")
+    source = PUBLISHED["bteb"].url
 
     def finish(self, output: Tensor) -> Tensor:
         return stretch(output.exp())
@@ -205,7 +235,7 @@ class FireNet(_FireNet):
     """
 
     title = "FireNet"
-    source = _EVREAL.format("FireNet")
+    source = PUBLISHED["firenet"].url
     multiple = 16
     standardises = True
     published_names: ClassVar[list[tuple[str, str]]] = [
@@ -221,13 +251,41 @@ class FireNetPlus(_FireNet):
     """FireNet as retrained by Stoffregen et al. 2020, on raw input."""
 
     title = "FireNet+"
-    source = _EVREAL.format("FireNet+")
+    source = PUBLISHED["firenet+"].url
     published_names: ClassVar[list[tuple[str, str]]] = [
         (r"^G1", "cells.0"),
         (r"^G2", "cells.1"),
         (r"^R1", "blocks.0"),
         (r"^R2", "blocks.1"),
     ]
+
+
+class PIENet(nn.Module):
+    """Qu's PIE-Net, with the code and weights of ``event-pienet``.
+
+    Unlike the others, it keeps its own state between steps.
+    """
+
+    title = "PIE-Net"
+    credit = "PIE-Net's code and weights are by Vincent Qu (event-pienet). Licence: MIT."
+
+    def __init__(self) -> None:
+        super().__init__()
+        try:
+            import pie_net
+        except ImportError as error:
+            raise InputError("PIE-Net needs its package: pip install 'evinv[pie-net]'") from error
+        with torch.random.fork_rng(devices=[]):
+            self.network = pie_net.load_model(pretrained=True, device="cpu")
+        self.eval().requires_grad_(False)
+
+    def reset_states(self) -> None:
+        """Forget the recording so far."""
+        self.network.reset_states()
+
+    def forward(self, voxels: Tensor) -> Tensor:
+        """A ``(B, 1, H, W)`` image from the next raw ``(B, 5, H, W)`` voxels."""
+        return self.network(voxels)["image"]
 
 
 NETWORKS: Mapping[str, type[RecurrentNetwork]] = {

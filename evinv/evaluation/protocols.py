@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import PurePosixPath
-from typing import Literal
+from typing import Any, Literal
 
 from torch import Tensor
 
 from evinv._tensors import check_choice
 from evinv.errors import InputError
+from evinv.evaluation.datasets import DATASETS, sequence_name
 from evinv.evaluation.intensity import equalise, stretch
 from evinv.evaluation.metrics import LPIPS, mse, psnr, ssim
 from evinv.evaluation.registration import register
@@ -53,6 +54,11 @@ class Protocol:
         weighted: Sequences count by their number of frames, or else equally.
         by_class: Recordings in one folder form one sequence.
         skip: Methods may use frames. So many are withheld and scored for each that they get.
+        tolerance: If set, steps and frames are chosen as EVREAL does, and a frame counts only if
+            its step's last event is within so many seconds of it.
+        step_events, step_seconds: With a tolerance, every step holds so many events or seconds,
+            and so does each of evinv's windows.
+        dropped: With a tolerance, this share of the frames is dropped, and their steps merge.
     """
 
     name: str
@@ -72,14 +78,36 @@ class Protocol:
     weighted: bool = False
     by_class: bool = False
     skip: int = 0
+    tolerance: float | None = None
+    step_events: int | None = None
+    step_seconds: float | None = None
+    dropped: float = 0.0
 
     def __post_init__(self) -> None:
         check_choice("statistic", self.statistic, ("mean", "median"))
         if self.window_events and self.window_seconds:
             raise InputError("a protocol takes window_events or window_seconds, not both")
-        for name in ("window_events", "window_seconds", "warm_up", "border", "skip"):
+        for name in ("window_events", "window_seconds", "warm_up", "border", "skip", "tolerance"):
             if not (getattr(self, name) or 0) >= 0:
                 raise InputError(f"{name} must not be negative: {getattr(self, name)}")
+        steps = [size for size in (self.step_events, self.step_seconds) if size is not None]
+        if not all(0 < size < math.inf for size in steps) or not 0 <= self.dropped < 1:
+            raise InputError("a step must be positive, and the dropped share from 0 to below 1")
+        if self.swept and self.tolerance is None:
+            raise InputError(f"sweeps go with the evreal protocol, not with {self.name}")
+        rivals = self.dropped or self.window_events or self.window_seconds
+        if steps and (steps[1:] or rivals):
+            raise InputError("a step's size goes with no other, no window and no dropped frames")
+
+    @property
+    def swept(self) -> bool:
+        """Whether a network's steps are other than from each frame to the next."""
+        return bool(self.step_events or self.step_seconds or self.dropped)
+
+    def cut_of(self, name: str) -> Cut | None:
+        """The cut that applies to a recording."""
+        names = PurePosixPath(name).name, sequence_name(name)
+        return next((c for c in self.cuts if any(fnmatchcase(n, c.pattern) for n in names)), None)
 
     def select(self, name: str, times: Sequence[float], origin: float = 0.0) -> list[int]:
         """The indices of the frames that count, for a recording that starts at ``origin``.
@@ -87,13 +115,10 @@ class Protocol:
         >>> PROTOCOLS["evreal"].select("slider_depth", [0.5, 1.0, 2.5, 3.0])
         [1, 2]
         """
-        for cut in self.cuts:
-            if fnmatchcase(PurePosixPath(name).name, cut.pattern):
-                inside = [
-                    i for i, time in enumerate(times) if cut.start <= time - origin <= cut.end
-                ]
-                return inside[: cut.frames]
-        return list(range(len(times)))
+        if (cut := self.cut_of(name)) is None:
+            return list(range(len(times)))
+        inside = [i for i, time in enumerate(times) if cut.start <= time - origin <= cut.end]
+        return inside[: cut.frames]
 
     def sequence_of(self, name: str) -> str:
         """The row of a table that a recording belongs to."""
@@ -184,19 +209,17 @@ PROTOCOLS: Mapping[str, Protocol] = {
             "evreal",
             "EVREAL's std: past events only, one network step per frame, no change of intensity. "
             "Means over all frames.",
-            cuts=(
-                Cut("calibration", 5, 20),
-                *(
-                    Cut(f"{scene}_6dof", 5, 20)
-                    for scene in ("boxes", "dynamic", "poster", "shapes")
-                ),
-                Cut("office_zigzag", 5, 12),
-                Cut("slider_depth", 1, 2.5),
+            cuts=tuple(
+                Cut(name, *span)
+                for cuts in DATASETS.values()
+                for name, span in cuts.items()
+                if span
             ),
             causal=True,
             warm_up=10,
             between_frames=True,
             weighted=True,
+            tolerance=1e-3,
         ),
         Protocol(
             "skip-frame",
@@ -209,6 +232,29 @@ PROTOCOLS: Mapping[str, Protocol] = {
         ),
     )
 }
+
+
+# A sweep's field of the protocol, its axis, and EVREAL's values.
+SWEEPS: Mapping[str, tuple[str, str, Sequence[float]]] = {
+    "events": ("step_events", "events in a step", range(5000, 45001, 5000)),
+    "seconds": ("step_seconds", "seconds in a step", [k / 100 for k in range(1, 11)]),
+    "dropped": ("dropped", "share of frames dropped", [k / 10 for k in range(10)]),
+}
+
+
+def sweep_points(
+    protocol: Protocol, sweeps: Mapping[str, Sequence[float] | None]
+) -> dict[tuple[str, float], Protocol]:
+    """The protocol at each value of each sweep."""
+    points = {}
+    for sweep, values in sweeps.items():
+        name, _, usual = SWEEPS[check_choice("a sweep", sweep, tuple(SWEEPS))]
+        for value in sorted(values or usual):
+            if sweep == "events" and value % 1:
+                raise InputError(f"a step holds a whole number of events, not {value}")
+            change: dict[str, Any] = {name: int(value) if sweep == "events" else value}
+            points[sweep, value] = replace(protocol, **change)
+    return points
 
 
 def get_protocol(protocol: str | Protocol) -> Protocol:

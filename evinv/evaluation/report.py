@@ -19,16 +19,33 @@ from torch import Tensor
 
 import evinv
 from evinv.errors import EvinvError, InputError
-from evinv.evaluation.plots import violin_plots
-from evinv.evaluation.results import Results
-from evinv.evaluation.tables import markdown_text, paper_tables, printable, summary_tables
+from evinv.evaluation.plots import curve_plots, violin_plots
+from evinv.evaluation.protocols import Cut, Protocol
+from evinv.evaluation.results import FrameScore, Point, Results
+from evinv.evaluation.tables import (
+    difference_tables,
+    evreal_tables,
+    markdown_text,
+    paper_tables,
+    printable,
+    summary_tables,
+    sweep_tables,
+)
 from evinv.runs.files import atomic_file, writing
 
-__all__ = ["check_report_folder", "write_report"]
+__all__ = ["check_report_folder", "read_results", "write_report"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-_FILES = ("frames.csv", "results.json", "tables.md", "tables.tex", "violins.png", "report.html")
+_FILES = (
+    "frames.csv",
+    "results.json",
+    "tables.md",
+    "tables.tex",
+    "violins.png",
+    "curves.png",
+    "report.html",
+)
 
 
 class _Picture(NamedTuple):
@@ -58,26 +75,33 @@ def write_report(
     if not results.scores:
         raise InputError(f"nothing was scored: {results.describe_failures()}")
     preamble = _preamble(results)
+    violins = curves = b""
     try:
+        curves = curve_plots(results) if results.curves else b""
         violins = violin_plots(results)
     except EvinvError as error:
-        violins = b""
         preamble.append(f"Left out: {error}.")
-    tables, published = summary_tables(results), paper_tables(results)
+    tables, published = summary_tables(results), paper_tables(results) + evreal_tables(results)
+    differences, sweeps = difference_tables(results), sweep_tables(results)
+    every = [*published, *tables[:1], *differences, *sweeps, *tables[1:]]
     lines = [*preamble, *(f"Not scored: {failure}" for failure in results.failures)]
     markdown = [f"{markdown_text(line)}\n" for line in lines]
-    markdown += [table.markdown() for table in published + tables]
+    markdown += [table.markdown() for table in every]
     latex = [f"% {printable(line)}" for line in lines]
-    latex += [table.latex() for table in published + tables]
+    latex += [table.latex() for table in every]
     page = _render_page(
         results=results,
         preamble=preamble,
         tables=tables,
         published=published,
         violins=violins and _data_uri(violins),
+        differences=differences,
+        sweeps=sweeps,
+        curves=curves and _data_uri(curves),
         gallery=_gallery(results),
     )
-    contents = (_csv(results), _json(results), "\n".join(markdown), "\n".join(latex), violins, page)
+    texts = (_csv(results), _json(results), "\n".join(markdown), "\n".join(latex))
+    contents = (*texts, violins, curves, page)
     return _write_all(Path(folder), dict(zip(_FILES, contents, strict=True)))
 
 
@@ -117,7 +141,7 @@ def _csv(results: Results) -> str:
     # With quotes, a name stays whole where semicolons separate cells.
     writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     fields = ("frame", "time", "history", "look_ahead", "seconds")
-    writer.writerow(["method", "recording", *fields, *metrics])
+    writer.writerow(["method", "recording", *fields, *map(_spreadsheet_text, metrics)])
     for score in results.scores:
         names = map(_spreadsheet_text, (score.method, score.recording))
         facts = (getattr(score, name) for name in fields)
@@ -127,19 +151,47 @@ def _csv(results: Results) -> str:
 
 def _json(results: Results) -> str:
     protocol = {k: None if v == math.inf else v for k, v in asdict(results.protocol).items()}
+    overall = results.overall()
     document = {
         "format": "evinv-benchmark",
         "version": FORMAT_VERSION,
         "evinv": evinv.__version__,
         "hardware": results.hardware,
         "protocol": protocol,
+        "methods": results.methods,
+        "recordings": results.recordings,
         "notes": results.notes,
         "failures": results.failures,
-        "overall": results.overall(),
+        "overall": overall,
         "sequences": results.by_sequence(),
+        "differences": {name: results.differences(name) for name in list(overall)[:1]},
+        "curves": results.curves,
         "frames": results.scores,
     }
     return json.dumps(document, indent=1, default=asdict) + "\n"
+
+
+def read_results(path: str | os.PathLike[str]) -> Results:
+    """A ``results.json`` of this or an earlier evinv. It holds all but the sample images."""
+    try:
+        document = json.loads(Path(path).read_text("utf-8"))
+        if document["format"] != "evinv-benchmark" or document["version"] > FORMAT_VERSION:
+            raise ValueError(f"it is {document['format']}, version {document['version']}")
+        stored = document["protocol"]
+        stored["cuts"] = tuple(Cut(**cut) for cut in stored["cuts"])
+        scores = [FrameScore(**score) for score in document["frames"]]
+        return Results(
+            Protocol(**{name: value for name, value in stored.items() if value is not None}),
+            document.get("methods") or list(dict.fromkeys(score.method for score in scores)),
+            document.get("recordings") or list(dict.fromkeys(score.recording for score in scores)),
+            document["hardware"],
+            scores,
+            notes=document["notes"],
+            failures=document["failures"],
+            curves=[Point(**point) for point in document.get("curves", ())],
+        )
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"cannot read {path} as a benchmark's results: {error!r}") from error
 
 
 def _data_uri(png: bytes) -> str:
@@ -157,9 +209,11 @@ def _gallery(results: Results) -> list[tuple[str, list[_Picture]]]:
     sequences = results.by_sequence()
     gallery = []
     for sample in results.samples:
-        pictures = [_picture("reference", sample.reference)]
+        pictures = [] if sample.reference is None else [_picture("reference", sample.reference)]
         for method, image in sample.images.items():
-            caption = f"SSIM {scores[sample.recording, sample.frame, method].metrics['ssim']:.3f}"
+            metric = "q" if sample.reference is None else "ssim"
+            figure = scores[sample.recording, sample.frame, method].metrics[metric]
+            caption = f"{metric.upper()} {figure:.3f}"
             seconds = sequences[results.protocol.sequence_of(sample.recording)][method].seconds
             if seconds is not None:
                 caption += f", {1000 * seconds:.0f} ms per frame"

@@ -5,12 +5,15 @@ from __future__ import annotations
 import csv
 import re
 import statistics
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import PurePosixPath
 
-from evinv.evaluation.results import Results, Summary
+from evinv.evaluation.datasets import DATASETS, PUBLISHED_FIGURES, sequence_name
+from evinv.evaluation.protocols import PROTOCOLS, SWEEPS
+from evinv.evaluation.results import IMAGE_METRICS, Results, Summary
 
 __all__ = ["Cell", "Table", "paper_tables", "summary_tables"]
 
@@ -103,8 +106,11 @@ def _latex(text: str) -> str:
     return printable(text).translate(_LATEX_ESCAPES)
 
 
-def _higher_is_better(metric: str) -> bool:
-    return metric.endswith(("psnr", "ssim", "detail"))
+def _best_of(metric: str) -> Callable[[list[float]], float] | None:
+    """None for the figure of a user's task, whose direction is unknown."""
+    if metric not in (*IMAGE_METRICS, "board_found", "board_error"):
+        return None
+    return max if metric.endswith(("psnr", "ssim", "detail", "q", "found")) else min
 
 
 def metric_title(metric: str) -> str:
@@ -113,15 +119,19 @@ def metric_title(metric: str) -> str:
     >>> metric_title("eq_ssim")
     'eq. SSIM ↑'
     """
-    name = metric if metric in ("flicker", "detail") else metric.upper().replace("EQ_", "eq. ")
-    return f"{name} {'↑' if _higher_is_better(metric) else '↓'}"
+    if (best := _best_of(metric)) is None:
+        return metric
+    is_word = metric.endswith(("flicker", "detail", "found", "error"))
+    name = metric.replace("_", " ") if is_word else metric.upper().replace("EQ_", "eq. ")
+    return f"{name} {'↑' if best is max else '↓'}"
 
 
 def ranked(metric: str, values: Sequence[float | None]) -> list[Cell]:
     """Rival figures as cells, with the best marked."""
     digits = 2 if metric.endswith("psnr") else 4
     known = [round(value, digits) for value in values if value is not None]
-    best = (max if _higher_is_better(metric) else min)(known) if len(known) > 1 else None
+    choose = _best_of(metric)
+    best = choose(known) if choose and len(known) > 1 else None
     return [
         Cell("-") if value is None else Cell(f"{value:.{digits}f}", round(value, digits) == best)
         for value in values
@@ -157,6 +167,65 @@ def summary_tables(results: Results) -> list[Table]:
     return [method_table(title, summaries, metrics) for title, summaries in groups]
 
 
+def difference_tables(results: Results) -> list[Table]:
+    """The other methods less the first that was scored. Marked where the interval leaves out 0."""
+    baseline = next(iter(results.overall()), None)
+    differences = {} if baseline is None else results.differences(baseline)
+    rows = [
+        [Cell(metric_title(metric))]
+        + [
+            Cell(f"{d.mean:+.4f} [{d.low:+.4f}, {d.high:+.4f}] n={d.sequences}", d.low * d.high > 0)
+            if (d := column.get(metric))
+            else Cell("-")
+            for column in differences.values()
+        ]
+        for metric in results.metrics
+        if any(metric in column for column in differences.values())
+    ]
+    title = f"Each minus {baseline}, with 95% intervals over n sequences; bold if 0 is outside"
+    return [Table(title, ["metric", *differences], rows)] if rows else []
+
+
+def curve_metrics(results: Results) -> list[str]:
+    """Those that EVREAL reports, or their stand-ins without frames."""
+    shown = ("mse", "ssim", "lpips", "q", "idle_flicker")
+    return [name for name in shown if any(name in point.metrics for point in results.curves)]
+
+
+def sweep_tables(results: Results) -> list[Table]:
+    """The points of each sweep's curves."""
+    metrics, rows = curve_metrics(results), defaultdict(list)
+    for point in results.curves:
+        figures = (ranked(name, [point.metrics.get(name)])[0] for name in metrics)
+        names = (f"{point.value:g}", point.method, str(point.frames))
+        rows[SWEEPS[point.sweep][1]].append([*map(Cell, names), *figures])
+    header = ["method", "frames", *map(metric_title, metrics)]
+    return [Table(f"By {axis}", [axis, *header], cells) for axis, cells in rows.items()]
+
+
+def evreal_tables(results: Results) -> list[Table]:
+    """Published figures beside ours, for each set that was scored whole and by EVREAL's rules."""
+    if results.protocol != PROTOCOLS["evreal"]:
+        return []
+    tables, metrics = [], ("mse", "ssim", "lpips")
+    scored = {score.recording for score in results.scores if "mse" in score.metrics}
+    for number, (dataset, sequences) in enumerate(DATASETS.items()):
+        names = [name for name in scored if sequence_name(name) in sequences]
+        if sorted(map(sequence_name, names)) != sorted(sequences):
+            continue
+        rows: list[tuple[str, str, Sequence[float | None]]] = [
+            (method, source, figures[number]) for method, source, figures in PUBLISHED_FIGURES
+        ]
+        for method, summary in results.of(names).overall().items():
+            if not summary.saw_future:
+                rows.append((method, "this run", [summary.metrics.get(m) for m in metrics]))
+        columns = [ranked(m, [row[2][k] for row in rows]) for k, m in enumerate(metrics)]
+        cells = [[Cell(a), *b, Cell(c)] for (a, c, _), *b in zip(rows, *columns, strict=True)]
+        header = ["method", *map(metric_title, metrics), "source"]
+        tables.append(Table(f"{dataset}: published and this run", header, cells))
+    return tables
+
+
 def published_scores(protocol: str) -> dict[tuple[str, str], dict[str, float]]:
     """The tables of Zhang, Yezzi and Gallego (2022), by sequence and metric, then by method."""
     text = resources.files(__package__).joinpath("paper_scores.csv").read_text("utf-8")
@@ -178,7 +247,7 @@ def paper_tables(results: Results) -> list[Table]:
         for sequence, summaries in sequences.items():
             if theirs := published.get((PurePosixPath(sequence).name.lower(), metric)):
                 ours = (
-                    summaries[m].metrics[metric] if m in summaries else None
+                    summaries[m].metrics.get(metric) if m in summaries else None
                     for m in results.methods
                 )
                 rows[sequence] = [*theirs.values(), *ours]
@@ -190,7 +259,6 @@ def paper_tables(results: Results) -> list[Table]:
             for column in zip(*rows.values(), strict=True)
         ]
         cells = [[Cell(name), *ranked(metric, values)] for name, values in rows.items()]
-        tables.append(
-            Table(f"Median {metric_title(metric)}: published and this run", header, cells)
-        )
+        title = f"Median {metric_title(metric)}: Zhang, Yezzi and Gallego (2022), and this run"
+        tables.append(Table(title, header, cells))
     return tables

@@ -18,6 +18,8 @@ _SAME_TIME = 1e-3  # Seconds, since lists of times are often rounded.
 
 def between_given(clip: Clip, chosen: Sequence[int], skip: int) -> list[int]:
     """Those of the chosen references that are skipped, and have a given frame on either side."""
+    if not clip.referenced:
+        raise InputError(f"{clip.name} has no frames to skip: give --references")
     times = _available(clip).times[_given(clip, skip)]
     skipped = ~_among(np.array(clip.times), times, clip)
     found = [k for k in chosen if skipped[k] and times.min() < clip.times[k] < times.max()]

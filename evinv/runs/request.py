@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from evinv.downloads import denoiser_file
 from evinv.errors import EvinvWarning, InputError
 from evinv.io import Recording
 from evinv.io.detect import recording_files
@@ -159,7 +160,7 @@ class Request:
         described["settings"].update(
             prior=self.settings.effective_prior,
             mode=self.settings.effective_mode,
-            denoiser=self.settings.denoiser and Path(self.settings.denoiser),
+            denoiser=self.settings.denoiser and denoiser_file(self.settings.denoiser),
             adapted=self.settings.adapted and Path(self.settings.adapted),
         )
         if isinstance(self.reading.calibration, str):

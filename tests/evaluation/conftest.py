@@ -1,8 +1,15 @@
+import json
+import sys
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 import evinv
+from evinv import downloads
+from evinv.cli import main
 from evinv.evaluation import Clip
 from evinv.simulate import example
 
@@ -32,6 +39,30 @@ def write_sequence():
 @pytest.fixture(scope="session")
 def sequence(write_sequence, tmp_path_factory):
     return write_sequence(tmp_path_factory.mktemp("data") / "slider_far")
+
+
+@pytest.fixture(autouse=True)
+def _no_real_address(tmp_path, monkeypatch):
+    """An empty cache of weights, and addresses that lead to no server."""
+    monkeypatch.setattr(downloads, "cache_folder", lambda: tmp_path / "cache")
+    for name, entry in downloads.PUBLISHED.items():
+        nowhere = (tmp_path / "absent" / entry.url.rpartition("/")[2]).as_uri()
+        monkeypatch.setitem(downloads.PUBLISHED, name, replace(entry, url=nowhere))
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs `evinv benchmark`, and returns its status, its JSON and its messages."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(torch.hub, "get_dir", lambda: tmp_path / "no cache")
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)  # Slow, and tested elsewhere.
+
+    def run(*arguments):
+        status = main(["benchmark", *map(str, arguments), "-o", "report"])
+        path = tmp_path / "report/results.json"
+        return status, path.exists() and json.loads(path.read_text()), capsys.readouterr().err
+
+    return run
 
 
 @pytest.fixture

@@ -28,7 +28,7 @@ from evinv.evaluation.results import FrameScore
 from evinv.settings import Settings
 
 CPU = torch.device("cpu")
-PLAIN = replace(PROTOCOLS["evreal"], cuts=())
+PLAIN = replace(PROTOCOLS["evreal"], cuts=(), tolerance=None)
 
 
 class Integrator(nn.Module):
@@ -81,7 +81,8 @@ def test_rows_tell_what_each_method_saw(clip):
 @pytest.mark.parametrize("protocol", ["paper", "evreal"])
 def test_causal_protocols_keep_the_future_from_our_methods(clip, protocol):
     methods = {"tv": Settings("tikhonov"), "module": evinv.Reconstructor("tikhonov")}
-    results = run_benchmark([replace(clip, times=clip.times[:2])], methods, protocol)
+    count = 2 + (protocol == "evreal")  # It never scores the last frame.
+    results = run_benchmark([replace(clip, times=clip.times[:count])], methods, protocol)
     assert [score.look_ahead for score in results.scores] == [0] * 4
 
 

@@ -1,29 +1,11 @@
-import json
 import shutil
-import sys
 
 import numpy as np
 import pytest
-import torch
 from PIL import Image
 
-from evinv.cli import benchmark, main
+from evinv.cli import benchmark
 from evinv.evaluation import PROTOCOLS
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """Runs `evinv benchmark`, and returns its status, its JSON and its messages."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(torch.hub, "get_dir", lambda: tmp_path / "no cache")
-    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)  # Slow, and tested elsewhere.
-
-    def run(*arguments):
-        status = main(["benchmark", *map(str, arguments), "-o", "report"])
-        path = tmp_path / "report/results.json"
-        return status, path.exists() and json.loads(path.read_text()), capsys.readouterr().err
-
-    return run
 
 
 def test_the_command_offers_every_protocol():
@@ -87,10 +69,10 @@ def test_frames_can_come_from_a_folder(command, sequence, tmp_path):
     shutil.copy(sequence / "events.txt", "bare.txt")
     shutil.copytree(sequence / "images", "frames")
     arguments = ("bare.txt", "--size", "64x48", "--methods", "images=frames")
-    assert "no frames to compare with" in command(*arguments)[2]
     assert "needs a timestamps.txt" in command(*arguments, "--references", "frames")[2]
     np.savetxt("frames/timestamps.txt", np.arange(1, 7) * 0.04)
     assert command(*arguments, "--references", "frames")[1]["overall"]["frames"]["frames"] == 6
+    shutil.rmtree("report/parts")  # As an earlier evinv left it.
     assert "already holds" in command(*arguments, "--references", "frames")[2]
 
 
@@ -99,7 +81,20 @@ def test_frames_can_come_from_a_folder(command, sequence, tmp_path):
     [
         (["--methods", "magic"], "unknown method"),
         (["--methods", "tv:quick"], "unknown :quick"),
-        (["--methods", "e2vid"], "E2VID_lightweight"),
+        (["--methods", "e2vid"], "add --download"),
+        (["--methods", "ecnn="], "nothing follows"),
+        (["--methods", "drunet:paper"], "drunet_gray.pth"),
+        (["--methods", "module=typing:Any"], "failed: TypeError"),
+        (["--dataset", "hqf"], "named like those of HQF"),
+        (["--sweep", "speed"], "a sweep"),
+        (["--sweep", "events=many"], "takes numbers"),
+        (["--sweep", "events=0.5"], "whole number"),
+        (["--sweep", "dropped=1"], "below 1"),
+        (["--sweep", "events", "--protocol", "paper"], "evreal protocol"),
+        (["--sweep", "events", "--events", "900"], "no window"),
+        (["--sweep", "seconds", "--methods", "cross-fade"], "cannot change the steps"),
+        (["--checkerboard", "2x9"], "at least 3"),
+        (["--task", "math:pi"], "class or function"),
         (["--methods", "ecnn=absent.pth"], "get it from"),
         (["--methods", "denoiser=absent.pth"], "get it from"),
         (["--methods", "module=no_such_module:make"], "cannot load"),

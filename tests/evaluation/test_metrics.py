@@ -88,14 +88,9 @@ def test_lpips_is_a_steady_loss(lpips):
 
 def test_lpips_never_uses_a_random_backbone(tmp_path, monkeypatch):
     monkeypatch.setattr(torch.hub, "get_dir", lambda: tmp_path)
-
-    def offline(*arguments):
-        raise OSError("offline")
-
-    monkeypatch.setattr(torch.hub, "download_url_to_file", offline)
-    with pytest.raises(InputError, match="get it from https"):
+    with pytest.raises(InputError, match=r"get it from \S+alexnet-owt"):
         LPIPS()
-    with pytest.raises(InputError, match=r"cannot download.*offline"):
+    with pytest.raises(InputError, match=r"cannot download.*No such file"):
         LPIPS(download=True)
     torch.save({"features.0.weight": torch.ones(64, 3, 11, 11)}, tmp_path / "part.pth")
     with pytest.raises(InputError, match="weights are missing"):

@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -5,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from evinv.errors import InputError
-from evinv.evaluation import BTEB, E2VID, ECNN, FireNet, FireNetPlus, stretch, voxel_grid
+from evinv.evaluation import BTEB, E2VID, ECNN, FireNet, FireNetPlus, PIENet, stretch, voxel_grid
 from evinv.evaluation.networks import NETWORKS
 from evinv.evaluation.voxels import standardise_voxels
 from evinv.events import Events
@@ -37,6 +39,21 @@ def test_three_steps_match_the_public_code(shared, kind):
 def test_another_networks_checkpoint_is_refused(shared, kind, other):
     with pytest.raises(InputError, match="checkpoint"):
         kind.load(shared / f"weights/{CHECKPOINTS[other]}.pth")
+
+
+def test_e2vid_loads_with_upsampling_decoders(shared, monkeypatch):
+    monkeypatch.setitem(CHECKPOINTS, E2VID, "layout_checks/e2vid_upsampled")
+    test_three_steps_match_the_public_code(shared, E2VID)
+
+
+def test_pie_net_is_its_makers_network_or_says_what_to_install(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "pie_net", None)
+        with pytest.raises(InputError, match=r"evinv\[pie-net\]"):
+            PIENet()
+    theirs, ours = pytest.importorskip("pie_net").load_model(device="cpu").eval(), PIENet()
+    for voxels in torch.randn(2, 1, 5, 24, 32):
+        torch.testing.assert_close(ours(voxels), theirs(voxels)["image"])
 
 
 def test_ecnn_loads_under_either_prefix(shared):

@@ -7,8 +7,9 @@ import pytest
 import torch
 
 from evinv import EvinvWarning, InputError, Reconstructor, Settings
-from evinv.cli import benchmark, main
+from evinv.cli import main
 from evinv.evaluation import LPIPS, FireNet, Network, Protocol, run_benchmark, stretch
+from evinv.evaluation.named import imported
 
 PLAIN = Protocol("plain")
 
@@ -28,6 +29,7 @@ PLAIN = Protocol("plain")
         {"equalised": True},
         {"statistic": "median"},
         {"skip": 1},
+        {"tolerance": 1e-3},
     ],
     ids=str,
 )
@@ -73,9 +75,12 @@ def test_command_refuses_what_no_method_takes(sequence, tmp_path, capsys, words,
     assert name in capsys.readouterr().err
 
 
-def test_overruled_mode_is_named(clip):
-    with pytest.warns(EvinvWarning, match="mode video runs as causal"):
-        run_benchmark([clip], {"it": Settings(mode="video", fast=True)}, "evreal")
+def test_video_stays_video_under_a_causal_protocol_and_is_named(clip):
+    methods = {mode: Settings(mode=mode, fast=True) for mode in ("video", "causal")}
+    with pytest.warns(EvinvWarning, match="mode video sees future events"):
+        results = run_benchmark([clip], methods, "evreal")
+    assert [row.saw_future for row in results.overall().values()] == [True, False]
+    assert "Outside the protocol, with future events: video." in results.notes
 
 
 def test_loading_networks_leaves_the_random_numbers_alone(shared):
@@ -90,5 +95,5 @@ def test_loading_a_users_module_keeps_the_order_of_imports(tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     before = list(sys.path)
-    benchmark._make("torch.nn:Identity")
+    imported("torch.nn:Identity")
     assert sys.path == before

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from evinv.errors import EvinvError, InputError
-from evinv.evaluation import PROTOCOLS, Results, write_report
+from evinv.evaluation import PROTOCOLS, Results, read_results, write_report
 from evinv.evaluation.results import FrameScore, Sample
 from evinv.evaluation.tables import Cell, Table, paper_tables, published_scores
 
@@ -74,9 +74,34 @@ def test_csv_and_json_hold_every_frame(report):
     assert [float(row["mse"]) for row in rows[:3]] == [0, 0.01, 0.02]
     assert (rows[-1]["method"], rows[-1]["recording"]) == (f"'{ODD}",) * 2
     document = json.loads((report / "results.json").read_text(), parse_constant=pytest.fail)
-    assert (document["version"], len(document["frames"]), len(rows)) == (1, 10, 10)
+    assert (document["version"], len(document["frames"]), len(rows)) == (2, 10, 10)
     assert document["overall"][ODD]["saw_future"] is True
     assert document["overall"]["plain"]["metrics"]["mse"] == pytest.approx(0.02)
+
+
+def test_results_are_read_back(report, tmp_path):
+    written = replace(make_results(), failures=[ODD], samples=[])
+    assert read_results(report / "results.json") == written
+    later = (report / "results.json").read_text().replace('"version": 2', '"version": 3')
+    for text, message in [(later, "version 3"), ("[]", "TypeError"), ("{", "JSON")]:
+        (tmp_path / "other.json").write_text(text)
+        with pytest.raises(InputError, match=message):
+            read_results(tmp_path / "other.json")
+
+
+def test_released_results_open_and_give_their_own_figures(tmp_path, no_matplotlib):
+    path = Path(__file__).with_name("results_v1.json")
+    results, stored = read_results(path), json.loads(path.read_text())
+    assert (stored["version"], results.protocol.tolerance) == (1, None)
+    write_report(results, tmp_path)
+    assert json.loads((tmp_path / "results.json").read_text())["overall"] == stored["overall"]
+
+
+def test_the_report_gives_differences_with_intervals(tmp_path, no_matplotlib):
+    write_report(make_results(("a", "b"), ("one", "two")), tmp_path)
+    assert "+1.0000 [+1.0000, +1.0000] n=2" in (tmp_path / "report.html").read_text("utf-8")
+    differences = json.loads((tmp_path / "results.json").read_text())["differences"]
+    assert differences["a"]["b"]["ssim"] == {"mean": 0, "low": 0, "high": 0, "sequences": 2}
 
 
 def test_tables_mark_the_best(report):
