@@ -37,7 +37,7 @@ methods:
                       evinv with DRUNet, or a DRUNet or FFDNet file, as a plug-and-play prior
   e2vid, ecnn, bteb, firenet, firenet+
                       a recurrent network, with weights from --download, or as e2vid=FILE
-  pie-net             PIE-Net, after pip install 'evinv[pie-net]'
+  pie-net             PIE-Net, after pip install 'evinv[pienet]'
   module=NAME:MAKER   the nn.Module that MAKER() in the Python module NAME returns. It gets voxel
                       grids of its num_bins, or 5; events-module=NAME:MAKER gets evinv.Events
   images=DIR          another tool's images, in a folder for each recording

@@ -92,7 +92,8 @@ def run_benchmark(
     if protocol.causal and (ahead := {s.method: 0 for s in results.scores if s.look_ahead}):
         results.notes.append(f"Outside the protocol, with future events: {', '.join(ahead)}.")
     if reused := sum(part.reused for _, part in parts):
-        results.notes.append(f"{reused} of {len(parts)} parts were kept from an earlier run.")
+        total = sum(bool(part.scores) for _, part in parts)
+        results.notes.append(f"{reused} of {total} parts were kept from an earlier run.")
     return results
 
 

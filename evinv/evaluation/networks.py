@@ -274,7 +274,7 @@ class PIENet(nn.Module):
         try:
             import pie_net
         except ImportError as error:
-            raise InputError("PIE-Net needs its package: pip install 'evinv[pie-net]'") from error
+            raise InputError("PIE-Net needs its package: pip install 'evinv[pienet]'") from error
         with torch.random.fork_rng(devices=[]):
             self.network = pie_net.load_model(pretrained=True, device="cpu")
         self.eval().requires_grad_(False)

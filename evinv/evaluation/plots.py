@@ -59,6 +59,7 @@ def curve_plots(results: Results) -> bytes:
                 own = [point for point in points if point.method == method]
                 panel.plot([p.value for p in own], [p.metrics[metric] for p in own], "o-")
             panel.set(xlabel=SWEEPS[sweep][1], ylabel=metric_title(metric))
+            panel.locator_params("x", nbins=4)
             panel.spines[["top", "right"]].set_visible(False)
     labels, last = [_label(method) for method in results.methods], grid[0, -1]
     for text in last.legend(last.lines, labels, loc=(1.03, 0), frameon=False).get_texts():

@@ -49,7 +49,7 @@ def test_e2vid_loads_with_upsampling_decoders(shared, monkeypatch):
 def test_pie_net_is_its_makers_network_or_says_what_to_install(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "pie_net", None)
-        with pytest.raises(InputError, match=r"evinv\[pie-net\]"):
+        with pytest.raises(InputError, match=r"evinv\[pienet\]"):
             PIENet()
     theirs, ours = pytest.importorskip("pie_net").load_model(device="cpu").eval(), PIENet()
     for voxels in torch.randn(2, 1, 5, 24, 32):
