@@ -37,6 +37,7 @@ def splat(x: Tensor, y: Tensor, values: Tensor, size: tuple[int, int]) -> Tensor
     Returns:
         ``(B, C, H, W)``.
 
+    >>> import torch
     >>> splat(torch.tensor([[0.25]]), torch.tensor([[0.0]]), torch.tensor([[4.0]]), (1, 2))
     tensor([[[[3., 1.]]]])
     """

@@ -68,6 +68,7 @@ def normalize_iwe(iwe: Tensor, displacement: Tensor) -> Tensor:
         iwe: ``(B, 1, H, W)``.
         displacement: ``(B, 2, H, W)``, in pixels over the window.
 
+    >>> import torch
     >>> normalize_iwe(torch.full((1, 1, 1, 2), 10.0), torch.tensor([[[[3.0, 0.0]], [[4.0, 0.0]]]]))
     tensor([[[[2., 0.]]]])
     """
