@@ -127,11 +127,11 @@ def metric_title(metric: str) -> str:
 
 
 def ranked(metric: str, values: Sequence[float | None]) -> list[Cell]:
-    """Rival figures as cells, with the best marked."""
+    """Rival figures as cells, with the best marked unless all are equal."""
     digits = 2 if metric.endswith("psnr") else 4
     known = [round(value, digits) for value in values if value is not None]
     choose = _best_of(metric)
-    best = choose(known) if choose and len(known) > 1 else None
+    best = choose(known) if choose and len(set(known)) > 1 else None
     return [
         Cell("-") if value is None else Cell(f"{value:.{digits}f}", round(value, digits) == best)
         for value in values

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from evinv.errors import EvinvError, InputError
 from evinv.evaluation import PROTOCOLS, Results, read_results, write_report
 from evinv.evaluation.results import FrameScore, Sample
-from evinv.evaluation.tables import Cell, Table, paper_tables, published_scores
+from evinv.evaluation.tables import Cell, Table, paper_tables, published_scores, ranked
 
 ODD = '=1+1 <b title="x">a|b</b> $\\frac$ 50% & {{ 7*7 }}'
 
@@ -108,6 +108,11 @@ def test_tables_mark_the_best(report):
     markdown, latex = ((report / name).read_text("utf-8") for name in ("tables.md", "tables.tex"))
     assert "| plain | 5 | no | 0.500 | 10.0 | **0.0200** |" in markdown
     assert r"plain & 5 & no & 0.500 & 10.0 & \textbf{0.0200}" in latex
+
+
+def test_a_tie_of_all_marks_no_best():
+    assert [cell.best for cell in ranked("board_found", [0, 0, None])] == [False] * 3
+    assert [cell.best for cell in ranked("board_found", [1, 1, 0])] == [True, True, False]
 
 
 @given(st.text(st.sampled_from("a_ \n\\|&%$#{}[]*`<>^~\x00\udc80")))
