@@ -280,6 +280,37 @@ def write_vid2e(path, sample):
         np.savez(path / f"{number:010}.npz", x=x, y=y, t=t * 1000, p=2 * p - 1)
 
 
+def ddd_rows(path, packets, padding=3):
+    with h5py.File(path, "w") as file:
+        shape = (len(packets) + padding, 3)
+        rows = file.create_dataset("dvs/data", shape, h5py.vlen_dtype("u1"))
+        for row, packet in enumerate(packets):
+            for column, field in enumerate((bytes(8), packet[:28], packet[28:])):
+                rows[row, column] = np.frombuffer(field, "u1")
+
+
+def write_ddd(path, sample):
+    ddd_rows(path, [aedat3_packet(1, caer_events(part)) for part in in_parts(sample)])
+
+
+def write_ess(path, sample):
+    path.mkdir()
+    (sample.t * 1000).astype("<i8").tofile(path / "events.dat.t")
+    np.stack(sample[1:], 1).astype("<i2").tofile(path / "events.dat.xyp")
+
+
+def write_tables_per_frame(path, sample):
+    (path / "event").mkdir(parents=True)
+    for number, (t, x, y, p) in enumerate(in_parts(sample), 1):
+        np.savez(path / f"event/{number:04}.npz", np.stack([x, y, t, p], 1))
+
+
+def write_records_per_frame(path, sample):
+    (path / "events").mkdir(parents=True)
+    for number, part in enumerate(in_parts(sample)):
+        np.save(path / f"events/{number:05}.npy", np.rec.fromarrays(part, names="ts,xs,ys,ps"))
+
+
 def in_parts(sample, length=499):
     return [sample.take(slice(first, first + length)) for first in range(0, len(sample.t), length)]
 
@@ -368,8 +399,15 @@ WRITERS = {
     "ros2_folder": write_ros2_folder,
     "sqlite3": _bare_packets("sqlite3", ".db3"),
     "mcap": _bare_packets("mcap", ".mcap"),
+    "ddd": write_ddd,
+    "ess": write_ess,
+    "tables_per_frame": write_tables_per_frame,
+    "records_per_frame": write_records_per_frame,
 }
-FOLDERS = ("folder", "evreal", "evimo2", "memory_maps", "vid2e", "ros2_folder")
+FOLDERS = (
+    *("folder", "evreal", "evimo2", "memory_maps", "vid2e", "ros2_folder", "ess"),
+    *("tables_per_frame", "records_per_frame"),
+)
 
 
 def write(folder, kind, sample):

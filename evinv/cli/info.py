@@ -46,6 +46,7 @@ def _text(summary: Summary) -> str:
     rows += [
         ("frames", str(summary["frames"] or "none")),
         ("IMU samples", str(summary["imu_samples"] or "none")),
+        ("triggers", str(summary["triggers"] or "none")),
         ("calibration", lens or "none"),
         *(("note", note) for note in summary["notes"]),
     ]

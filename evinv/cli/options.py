@@ -6,6 +6,7 @@ import argparse
 import re
 from pathlib import Path
 
+from evinv.io.orientation import TURNS
 from evinv.io.source import TICKS_PER_SECOND, ReadOptions
 from evinv.runs.group import choose_device
 
@@ -32,6 +33,9 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     add("--stream", metavar="NAME", help="the camera or topic, in a file that holds several")
     add("--calibration", type=Path, metavar="FILE", help="the lens: text, YAML or XML")
     add("--invert-polarity", action="store_true", help="swap ON and OFF events")
+    add("--flip-rows", action="store_true", help="mirror top and bottom")
+    add("--flip-columns", action="store_true", help="mirror left and right")
+    add("--rotate", type=int, choices=TURNS, default=0, help="then turn clockwise by these degrees")
     add("--salvage", action="store_true", help="warn of bad rows or a cut end, and use the rest")
 
 

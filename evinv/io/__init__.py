@@ -2,6 +2,6 @@
 
 from evinv.io.recording import Recording, Summary, open_recording
 from evinv.io.search import find_recordings
-from evinv.io.source import Imu
+from evinv.io.source import Imu, Triggers
 
-__all__ = ["Imu", "Recording", "Summary", "find_recordings", "open_recording"]
+__all__ = ["Imu", "Recording", "Summary", "Triggers", "find_recordings", "open_recording"]

@@ -15,9 +15,11 @@ from evinv.io.formats.aedat2 import Aedat2, looks_like_aedat1
 from evinv.io.formats.arrays import NumpyFile
 from evinv.io.formats.dataset import EVENT_FILES, Dataset
 from evinv.io.formats.ncaltech import NCaltech, looks_like_ncaltech
-from evinv.io.formats.prophesee import open_prophesee
+from evinv.io.formats.prophesee import open_prophesee, trigger_file
 from evinv.io.formats.text import Text
+from evinv.io.frame_folder import frames_beside, picture_folders
 from evinv.io.limits import check_sensor_size
+from evinv.io.pictures import list_pictures
 from evinv.io.plain_text import GZIP_MAGIC, looks_like_text
 from evinv.io.source import TICKS_PER_SECOND, ReadOptions, Source, blame
 
@@ -25,8 +27,10 @@ HEAD_BYTES = 1 << 15
 # A folder with one of these is that file's recording.
 _LONE_FILES = (*EVENT_FILES, "events.h5")
 _COMPANIONS = ("calib.txt", "images.txt", "imu.txt", "images_ts.npy", "metadata.json")
+_ARRAY_COMPANIONS = ("images.npy", "timestamps.npy", "dataset_info.npz", "index/index_*.npy")
 SIDE_FILES = (
     "calib.txt",
+    "cameras.txt",
     "confidence.txt",
     "groundtruth.txt",
     "images.txt",
@@ -126,6 +130,26 @@ def recording_files(path: Path) -> list[Path]:
     return [file for file in (*files, *(folder / name for name in _COMPANIONS)) if file.is_file()]
 
 
+def companion_files(path: Path, with_pictures: bool) -> list[Path]:
+    """What else is read beside :func:`recording_files`: triggers, and frames with their times."""
+    layout = _layout(path)
+    if layout is None and not path.is_dir() and path.name not in EVENT_FILES:
+        return [file for file in (trigger_file(path), Path(f"{path}-wal")) if file and _holds(file)]
+    root = path if path.is_dir() else path.parent
+    if layout and (images := getattr(layout[0], "picture_folder", lambda _: None)(root)):
+        root = images.parent
+    files = [file for pattern in _ARRAY_COMPANIONS for file in sorted(root.glob(pattern))]
+    folders = picture_folders(root)
+    if found := frames_beside(root):
+        files, folders = [*files, found[1]], [*folders, found[0]]
+    folders = list(dict.fromkeys(folders)) if with_pictures else []
+    return [*files, *(picture for folder in folders for picture in list_pictures(folder))]
+
+
+def _holds(file: Path) -> bool:
+    return file.is_file() and file.stat().st_size > 0
+
+
 def _open_folder(folder: Path, options: ReadOptions) -> Source:
     if layout := _layout(folder):
         return layout[0](folder, options)
@@ -134,7 +158,7 @@ def _open_folder(folder: Path, options: ReadOptions) -> Source:
             return _open_file(folder / name, options)
     raise InputError(
         f"{folder}: this folder is not one recording: it has no events.txt, events.h5, arrays of "
-        "events, numbered .npz files that follow each other in time, or ROS 2 bag"
+        "events, numbered .npz or .npy files that follow each other in time, or ROS 2 bag"
     )
 
 

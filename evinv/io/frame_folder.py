@@ -1,4 +1,4 @@
-"""Frames that a user brings as a folder of images, with their times."""
+"""Frames as a folder of images with their times: one that a user names, or one beside events."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from evinv.io.infer import is_time_name, unit_in_name
 from evinv.io.pictures import list_pictures, one_for_each_time, read_picture
 from evinv.io.side_tables import read_side_table, side_numbers
 from evinv.io.source import TICKS_PER_SECOND, Frames
-from evinv.io.times import timed_rows
+from evinv.io.times import counts_rows, timed_rows
 
 _LISTINGS = tuple(
     f"{stem}.{suffix}"
@@ -23,9 +23,48 @@ _LISTINGS = tuple(
         "images",
         "image_timestamps",
         "exposure_timestamps",
+        "frames",
+        "frame_times",
+        "frame_timestamps",
     )
     for suffix in ("txt", "csv")
 )
+# Where datasets keep their frames, the likeliest first.
+PICTURE_FOLDERS = (
+    *("images", "images_corrected", "imgs", "img", "image", "frames", "frame", "aps"),
+    *("rgb_image", "rgb", "blur"),
+)
+
+
+def holds_results(folder: Path) -> bool:
+    """Whether a run of evinv has written here. Its frames are not the camera's."""
+    return (folder / "evinv.json").is_file()
+
+
+def picture_folders(root: Path) -> list[Path]:
+    folders = (root / name for name in PICTURE_FOLDERS)
+    return [folder for folder in folders if folder.is_dir() and not holds_results(folder)]
+
+
+def frames_beside(root: Path) -> tuple[Path, Path] | None:
+    """The folder of a recording's pictures, and the table of their times, if it has both."""
+    result = root / "timestamps.txt" if holds_results(root) else None
+    for folder in (*picture_folders(root), root):
+        places = (place / name for place in (folder, root) for name in _LISTINGS)
+        listing = next((place for place in places if place != result and place.is_file()), None)
+        if listing is not None and list_pictures(folder):
+            return folder, listing
+    return None
+
+
+def read_frames_beside(root: Path) -> Frames | None:
+    """Nobody has vouched for this table, so one that only numbers the images is refused."""
+    if (found := frames_beside(root)) is None:
+        return None
+    frames = read_frame_folder(*found)
+    if frames.times[0] in (0, 1) and counts_rows(frames.times, step=1):
+        raise InputError(f"{found[1]} numbers the images, and has no times for them")
+    return frames
 
 
 def frame_files(folder: Path) -> list[Path]:
@@ -34,12 +73,12 @@ def frame_files(folder: Path) -> list[Path]:
     return [*filter(None, [listing]), *_timed_pictures(folder, listing)[1]]
 
 
-def read_frame_folder(folder: Path) -> Frames:
+def read_frame_folder(folder: Path, listing: Path | None = None) -> Frames:
     """Its times are in seconds if the listing names a unit, and otherwise as they are stored."""
-    listing = _listing(folder)
+    listing = listing or _listing(folder)
     times, pictures = _timed_pictures(folder, listing)
     exposures = None if listing is None else _exposures(listing)[1]
-    return Frames(times, lambda index: read_picture(pictures[index]), exposures)
+    return Frames(times, lambda index: read_picture(pictures[index]), exposures, needs_unit=True)
 
 
 def _listing(folder: Path) -> Path | None:

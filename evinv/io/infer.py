@@ -284,6 +284,15 @@ def settle_size(source: Source, rows: np.ndarray, columns: np.ndarray) -> tuple[
         return source.size
     if source.size_hint is not None and fits(source.size_hint):
         return source.size_hint
+    if (framed := source.frame_size) is not None and fits(framed):
+        filled = (s for s in filter(fits, KNOWN_SENSORS) if _fills(extent, s))
+        if next(filled, framed) == framed:
+            source.note(
+                f"sensor size inferred to be {framed[1]}x{framed[0]} from its frames or its "
+                "layout; --size WxH overrides",
+                warn=not _fills(extent, framed),
+            )
+            return framed
     if not rows.any():
         raise source.error("it holds no events, so its sensor size cannot be told; give --size WxH")
     size, reason, sure = extent, "the extent of the events", source.is_cropped
@@ -293,7 +302,7 @@ def settle_size(source: Source, rows: np.ndarray, columns: np.ndarray) -> tuple[
         ) < 0.15:
             size, reason, sure = sensor, "the events and the calibration's centre", True
             break
-        if min(extent[0] / sensor[0], extent[1] / sensor[1]) >= 0.95:
+        if _fills(extent, sensor):
             size, reason = sensor, f"a known sensor that events up to {extent[1]}x{extent[0]} fill"
             break
     if extent[::-1] in KNOWN_SENSORS and extent not in KNOWN_SENSORS:
@@ -303,6 +312,10 @@ def settle_size(source: Source, rows: np.ndarray, columns: np.ndarray) -> tuple[
         warn=not sure,
     )
     return size
+
+
+def _fills(extent: tuple[int, int], sensor: tuple[int, int]) -> bool:
+    return min(extent[0] / sensor[0], extent[1] / sensor[1]) >= 0.95
 
 
 def _extent(counts: np.ndarray, axis: int) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -37,7 +38,12 @@ def one_for_each_time(pictures: list[Path], count: int, listing: Path) -> list[P
 
 
 def read_picture(file: Location) -> np.ndarray:
+    with blame(file), file.open("rb") as stream:
+        return decode_picture(stream)
+
+
+def decode_picture(stream: IO[bytes]) -> np.ndarray:
     from PIL import Image
 
-    with blame(file), file.open("rb") as stream, Image.open(stream) as image:
+    with Image.open(stream) as image:
         return np.array(image.convert("RGB") if image.mode in ("P", "RGBA", "CMYK") else image)

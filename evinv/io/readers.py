@@ -23,7 +23,8 @@ FILES = {
     rb"(?s).{512}\x89HDF\r\n": "hdf5:open_hdf5",  # After a block of the user's own.
 }
 
-# A path that an HDF5 file has. The reader is a subclass of ``Hdf5``, which takes all other files.
+# A path that an HDF5 file has. The reader takes the open file and the options, as does ``Hdf5``,
+# which has all other files.
 HDF5_LAYOUTS = {
     "davis": "mvsec:Mvsec",
     "prophesee": "m3ed:M3ed",
@@ -32,6 +33,7 @@ HDF5_LAYOUTS = {
     "ms_to_idx": "dsec:Dsec",
     "CD/events": "hdf5:Metavision",
     "frame_ts": "v2e:V2e",
+    "dvs/data": "ddd:open_ddd",
 }
 
 # A pattern that something in a folder matches. The reader takes the folder and the options. Its
@@ -40,9 +42,11 @@ FOLDERS = {
     "events_ts.npy": "array_folders:Evreal",
     "dataset_events_t.npy": "array_folders:Evimo2",
     "t.npy": "array_folders:EventUtilsFolder",
+    "events.dat.t": "ess:Ess",
+    "events.dat.xyp": "ess:Ess",
     "metadata.yaml": "rosbag:Ros2Bag",
-    "*[0-9].npz": "npz_sequence:NpzSequence",
-    "events*/*[0-9].npz": "npz_sequence:NpzSequence",
+    "*[0-9].np[yz]": "npz_sequence:NpzSequence",
+    "event*/*[0-9].np[yz]": "npz_sequence:NpzSequence",
 }
 
 

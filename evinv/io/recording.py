@@ -17,10 +17,12 @@ import numpy as np
 from evinv.camera import Camera
 from evinv.errors import InputError
 from evinv.io.detect import open_source
+from evinv.io.frame_folder import read_frame_folder
+from evinv.io.orientation import Orientation
 from evinv.io.repair import within
-from evinv.io.source import Block, Frames, Imu, ReadOptions, blame
+from evinv.io.source import Block, Frames, Imu, ReadOptions, Triggers, blame
 from evinv.io.timeline import Scanned, Timeline, open_indexed
-from evinv.io.times import in_seconds
+from evinv.io.times import frames_in_seconds
 
 if TYPE_CHECKING:
     from evinv.events import Events
@@ -43,6 +45,7 @@ class Summary(TypedDict):
     time_unit: str
     frames: int
     imu_samples: int
+    triggers: int
     calibration: dict[str, float] | None
     notes: list[str]
 
@@ -58,6 +61,9 @@ def open_recording(
     salvage: bool = False,
     invert_polarity: bool = False,
     frame_folder: str | Path | None = None,
+    flip_rows: bool = False,
+    flip_columns: bool = False,
+    rotate: int = 0,
 ) -> Recording:
     """Open a file or a dataset's folder. Its format is recognised by its content.
 
@@ -72,12 +78,14 @@ def open_recording(
         salvage: Warn about a truncated end or bad rows and keep the rest, instead of raising.
         invert_polarity: Swap ON and OFF, for a camera or converter that stores them reversed.
         frame_folder: Images with their times, in place of any frames that the file holds.
+        flip_rows, flip_columns: Mirror the sensor, for a file that counts from another corner.
+        rotate: Then turn it clockwise, by 90, 180 or 270 degrees. The lens and the file's frames
+            go with the events. ``size`` and ``calibration`` describe the sensor as it is stored,
+            and the images of ``frame_folder`` are taken to be upright already.
     """
     folder = None if frame_folder is None else Path(frame_folder)
-    options = ReadOptions(
-        size, time_unit, columns, stream, calibration, salvage, invert_polarity, folder
-    )
-    return Recording(path, options)
+    stated = (size, time_unit, columns, stream, calibration, salvage, invert_polarity, folder)
+    return Recording(path, ReadOptions(*stated, flip_rows, flip_columns, rotate))
 
 
 class Recording:
@@ -90,7 +98,7 @@ class Recording:
 
     def __init__(self, path: str | Path, options: ReadOptions) -> None:
         self.path = Path(path)
-        self._options = options
+        self._options, self._orientation = options, Orientation.of(options)
         self._lock, self._process = threading.RLock(), os.getpid()
         self._index: Timeline | None = None
         self._reader: ThreadPoolExecutor | None = None
@@ -132,7 +140,12 @@ class Recording:
     @property
     def size(self) -> tuple[int, int]:
         """The sensor's ``(H, W)``."""
-        return self._timeline().size
+        return self._orientation.size(self._timeline().size)
+
+    @property
+    def stated_size(self) -> tuple[int, int] | None:
+        """The ``(H, W)`` that the file or the user gives, known without a pass over the events."""
+        return self._source.size and self._orientation.size(self._source.size)
 
     @property
     def time_unit(self) -> str:
@@ -142,7 +155,10 @@ class Recording:
     @property
     def camera(self) -> Camera | None:
         """The lens, if a calibration was found or given."""
-        return self._source.camera
+        lens = self._source.camera
+        if lens is None or not any(self._orientation):
+            return lens
+        return self._orientation.camera(lens, self._timeline().size)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -207,8 +223,8 @@ class Recording:
             if self._reader is not None:
                 self._wanted_next = int(stop)
                 self._reader.submit(self._load_ahead, int(stop))
-        t, x, y, p = map(torch.from_numpy, block)
-        return Events(t, x, y, p, timeline.size, camera=self.camera)
+        t, x, y, p = map(torch.from_numpy, self._orientation.events(block, timeline.size))
+        return Events(t, x, y, p, self.size, camera=self.camera)
 
     @contextlib.contextmanager
     def reading_ahead(self) -> Iterator[None]:
@@ -239,16 +255,18 @@ class Recording:
     @cached_property
     def _frames(self) -> Frames | None:
         if self._options.frame_folder is not None:
-            from evinv.io.frame_folder import read_frame_folder
-
-            stored = read_frame_folder(Path(self._options.frame_folder))
-            times = np.array(in_seconds(stored.times.tolist(), self))
-            if stored.exposures is None or not stored.times.any():
-                return stored._replace(times=times)
-            unit = np.abs(times).max() / np.abs(stored.times).max()
-            return Frames(times, stored.load, stored.exposures * unit)
+            return frames_in_seconds(read_frame_folder(Path(self._options.frame_folder)), self)
         with self._access(), self._source.optional("frames"):
-            return self._source.frames()
+            if (stored := self._source.frames()) is None:
+                return None
+            frames, turn = frames_in_seconds(stored, self), self._orientation
+            t = frames.times
+            if stored.needs_unit and (t.max() < self.t_first or t.min() > self.t_last):
+                message = f"its frames, from {t.min():g} to {t.max():g} s, lie outside the events"
+                self._source.note(message, warn=True)
+            if not any(turn):
+                return frames
+            return frames._replace(load=lambda index: turn.image(frames.load(index)))
         return None
 
     @property
@@ -286,6 +304,16 @@ class Recording:
             return self._source.imu()
         return None
 
+    @cached_property
+    def triggers(self) -> Triggers:
+        """The edges at the camera's external inputs, in order of time; empty if it has none."""
+        found = None
+        with self._access(), self._source.optional("triggers"):
+            found = self._source.triggers()
+        t, rising, channel = found or np.empty((3, 0))
+        order = np.argsort(t, kind="stable")
+        return Triggers(t[order], rising[order].astype(bool), channel[order].astype(np.int64))
+
     def summary(self, progress: Callable[[int], object] | None = None) -> Summary:
         """Exact counts, from a pass over every event."""
         with self._access():
@@ -294,20 +322,21 @@ class Recording:
                 scan = Scanned(self._source, progress=progress)
             if self._index is None:
                 self._index = scan
-        count = len(scan)
+        count, (height, width) = len(scan), self._orientation.size(scan.size)
         return Summary(
             path=str(self.path),
             format=self.format,
             events=count,
             positive=scan.positive,
             dropped=scan.damage.outside + scan.damage.stray,
-            width=scan.size[1],
-            height=scan.size[0],
+            width=width,
+            height=height,
             t_first=scan.time_at(0) if count else None,
             t_last=scan.time_at(count - 1) if count else None,
             time_unit=self.time_unit,
             frames=len(self.frame_times),
             imu_samples=0 if self.imu is None else len(self.imu.t),
+            triggers=len(self.triggers.t),
             calibration=None if self.camera is None else dict(vars(self.camera)),
             notes=list(self.notes),
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ from evinv.io.source import TICKS_PER_SECOND, Block, Source
 
 # A timestamp this far from its neighbours is not jitter.
 _LARGE_JUMP_SECONDS = 1.0
+# A shorter step back is a late packet at most.
+_SMALLEST_JUMP_SECONDS = 2.5e-4
 # How long a silence around the wrap of a counter may last, as a share of its period.
 _WRAP_TOLERANCE = 1 / 16
 
@@ -30,6 +32,21 @@ class Damage:
     stray: int = 0
     unordered: int = 0
     wraps: int = 0
+    # The times before and after each jump back of the clock, by the event that follows it.
+    jumps: dict[int, tuple[float, float]] = field(default_factory=dict)
+
+    def report_jumps(self, source: Source) -> None:
+        if self.jumps:
+            source.note(
+                f"{self.largest_jump()}, so two stretches of time are laid over each other; "
+                "split the file there, unless its parts are only stored out of order",
+                warn=True,
+            )
+
+    def largest_jump(self) -> str:
+        row = max(self.jumps, key=lambda row: self.jumps[row][0] - self.jumps[row][1])
+        others = f", and at {len(self.jumps) - 1} more place(s)" if len(self.jumps) > 1 else ""
+        return _spelled(row, *self.jumps[row]) + others
 
     def report(self, source: Source, size: tuple[int, int], where: str = "") -> None:
         messages = (
@@ -38,6 +55,7 @@ class Damage:
             (self.unordered, "sorted the events by time: {} were out of order"),
             (self.wraps, "unwrapped {} overflow(s) of a 32-bit timestamp"),
         )
+        self.report_jumps(source)
         for count, message in messages:
             if count:
                 source.note(message.format(count) + where, warn=True)
@@ -87,7 +105,7 @@ def repair(
                 x = np.where(stray, np.float32("nan"), x)
                 trusted = np.where(stray, stray.argmin(), np.arange(len(t)))
                 t = t[np.maximum.accumulate(trusted)]
-            check_for_reset(source, t, first_row)
+            find_jumps(source, t, first_row, damage)
             damage.unordered += int((t < np.maximum.accumulate(t)).sum())
     return Block(t, x, y, polarity), clock
 
@@ -160,14 +178,23 @@ def _strays(t: np.ndarray) -> np.ndarray:
     return ~finite | early | late
 
 
-def check_for_reset(source: Source, t: np.ndarray, first_row: int) -> None:
-    """Refuse a clock that restarts: sorting would shuffle two stretches of time together."""
+def find_jumps(source: Source, t: np.ndarray, first_row: int, damage: Damage) -> None:
+    """Note lasting steps back that stand out from the jitter, and refuse a clock that restarts."""
     steps = np.diff(t)
-    if len(steps) and (steps < 0).sum() <= max(1, len(t) // 100):
-        row = int(steps.argmin())
-        lasting = np.median(t[row + 1 : row + 10]) < np.median(t[max(0, row - 8) : row + 1])
-        if steps[row] < -_LARGE_JUMP_SECONDS and lasting:
-            raise source.error(
-                f"time jumps back from {t[row]:.6f} s to {t[row + 1]:.6f} s at event "
-                f"{first_row + row + 1}; split the file there, or check --time-unit"
-            )
+    if not len(steps) or steps.min() > -_SMALLEST_JUMP_SECONDS:
+        return
+    rare = max(1, len(t) // 100)
+    is_orderly = (steps < 0).sum() <= rare
+    jitter = -np.sort(steps)[max(rare, 3)] if len(steps) > 3 else 0.0
+    for row in np.flatnonzero(steps < -max(_SMALLEST_JUMP_SECONDS, 10 * jitter)).tolist():
+        if np.median(t[row + 1 : row + 10]) < np.median(t[max(0, row - 8) : row + 1]):
+            place, times = first_row + row + 1, (float(t[row]), float(t[row + 1]))
+            if is_orderly and steps[row] < -_LARGE_JUMP_SECONDS:
+                raise source.error(
+                    f"{_spelled(place, *times)}; split the file there, or check --time-unit"
+                )
+            damage.jumps[place] = times
+
+
+def _spelled(row: int, before: float, after: float) -> str:
+    return f"time jumps back from {before:.6f} s to {after:.6f} s at event {row}"

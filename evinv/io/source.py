@@ -60,12 +60,22 @@ class Imu(NamedTuple):
     gyroscope: np.ndarray  # (N, 3), rad/s
 
 
+class Triggers(NamedTuple):
+    """Edges at the camera's external inputs. One whose direction is not stored counts as rising."""
+
+    t: np.ndarray  # (N,), seconds on the recording's clock
+    rising: np.ndarray  # (N,), bool
+    channel: np.ndarray  # (N,), the number of the input
+
+
 class Frames(NamedTuple):
     """The times of a camera's own frames, and a function that loads one by its index."""
 
     times: np.ndarray  # The middle of each exposure, where the format tells it.
     load: Callable[[int], np.ndarray]
     exposures: np.ndarray | None = None  # Seconds.
+    # Whether both are as a table has them, in a unit that must be found from the events' span.
+    needs_unit: bool = False
 
 
 @dataclass(frozen=True)
@@ -80,6 +90,9 @@ class ReadOptions:
     salvage: bool = False
     invert_polarity: bool = False
     frame_folder: Path | None = None
+    flip_rows: bool = False
+    flip_columns: bool = False
+    rotate: int = 0
 
 
 class OpenFile:
@@ -135,6 +148,8 @@ class Source(OpenFile, ABC):
     size_may_be_swapped = False
     # The size of a calibration or of frames. It holds if the file states none and the events fit.
     size_hint: tuple[int, int] | None = None
+    # The size of frames that may be another camera's. It yields to a known sensor that events fill.
+    frame_size: tuple[int, int] | None = None
     # The camera or topic that is read, in a format that can hold several.
     stream = ""
     time_unit = "us"
@@ -164,6 +179,9 @@ class Source(OpenFile, ABC):
         return None
 
     def imu(self) -> Imu | None:
+        return None
+
+    def triggers(self) -> Triggers | None:
         return None
 
     def guarded(self, packets: Iterable[Packet]) -> Iterator[Packet]:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import bisect
+import itertools
 from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from evinv.errors import InputError
 from evinv.io.infer import KNOWN_SENSORS, settle_size
 from evinv.io.limits import MAX_EVENTS_TO_SORT, MAX_SIDE, check_sensor_size
-from evinv.io.repair import Clock, Damage, check_for_reset, is_sorted, repair, to_seconds, within
+from evinv.io.repair import Clock, Damage, find_jumps, is_sorted, repair, to_seconds, within
 from evinv.io.source import BLOCK_EVENTS, Block, Source, Table
 
 CACHED_EVENTS = 1 << 20
@@ -85,6 +87,13 @@ class Timeline(ABC):
         first, stop = (self.starts[number + k] - self.starts[around.start] for k in (0, 1))
         return Block.join(blocks).take(np.argsort(t, kind="stable")[first:stop])
 
+    def _too_far(self, blocks: range, limit: str, damage: Damage) -> InputError:
+        cause = f": {damage.largest_jump()}; split the file there" if damage.jumps else ""
+        return self.source.error(
+            f"events {self.starts[blocks.start]} to {self.starts[blocks.stop]} are too far out "
+            f"of time order to sort (limit: {limit}){cause}"
+        )
+
     def pieces(self, first: int, stop: int) -> Iterator[Block]:
         """The events with indices in ``[first, stop)``."""
         number = bisect.bisect_right(self.starts, first) - 1
@@ -152,8 +161,8 @@ class Scanned(Timeline):
         for number, stored in enumerate(source.blocks()):
             origin, strays = (number, row, clock), self.damage.stray
             block, clock = repair(source, stored, row, clock, self.damage)
-            check_for_reset(source, np.append(tail, block.t[:_SEAM]), row - len(tail))
-            row, tail = row + len(block.t), block.t[-_SEAM:]
+            find_jumps(source, np.append(tail, block.t[:_SEAM]), row - len(tail), self.damage)
+            row, tail = row + len(block.t), np.append(tail, block.t[-_SEAM:])[-_SEAM:]
             if source.size is None or source.size_may_be_swapped:
                 possible = within(block, (MAX_SIDE, MAX_SIDE))
                 for axis, values in enumerate((possible.y, possible.x)):
@@ -179,10 +188,7 @@ class Scanned(Timeline):
         for number in range(len(self._origins)):
             around = self._overlapping(number)
             if self.starts[around.stop] - self.starts[around.start] > MAX_EVENTS_TO_SORT:
-                raise self.source.error(
-                    f"events {self.starts[around.start]} to {self.starts[around.stop]} are too "
-                    f"far out of time order to sort (limit: {MAX_EVENTS_TO_SORT:,} at a time)"
-                )
+                raise self._too_far(around, f"{MAX_EVENTS_TO_SORT:,} at a time", self.damage)
 
     def _load(self, number: int) -> Block:
         stored_number, row, clock = self._origins[number]
@@ -239,12 +245,15 @@ class Indexed(Timeline):
 
     def _overlapping(self, number: int) -> range:
         around = range(max(number - 1, 0), min(number + 2, len(self.starts) - 1))
-        before, *_, after = (self._stored.get(other, self._load).t for other in around)
-        if len(around) == 3 and before.max() > after.min():
-            raise self.source.error(
-                f"events {self.starts[around.start]} to {self.starts[around.stop]} are too far "
-                f"out of time order to sort (limit: {BLOCK_EVENTS:,} places in an indexed file)"
-            )
+        times = [self._stored.get(other, self._load).t for other in around]
+        damage = Damage()
+        for other, (earlier, later) in zip(around[1:], itertools.pairwise(times), strict=True):
+            seam = np.append(earlier[-_SEAM:], later[:_SEAM])
+            find_jumps(self.source, seam, self.starts[other] - _SEAM, damage)
+        damage.report_jumps(self.source)
+        if len(around) == 3 and times[0].max() > times[2].min():
+            find_jumps(self.source, np.concatenate(times), self.starts[around.start], damage)
+            raise self._too_far(around, f"{BLOCK_EVENTS:,} places in an indexed file", damage)
         return around
 
     def _near(self, t: float) -> int:

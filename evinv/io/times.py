@@ -12,7 +12,7 @@ from evinv.errors import EvinvWarning, InputError
 from evinv.io.infer import is_time_name, role_of_name, unit_in_name
 from evinv.io.plain_text import Location
 from evinv.io.side_tables import SideTable, is_number, read_side_table, side_numbers
-from evinv.io.source import TICKS_PER_SECOND
+from evinv.io.source import TICKS_PER_SECOND, Frames
 
 _SAMPLE_ROWS = 200
 
@@ -77,17 +77,34 @@ def counts_rows(values: np.ndarray, step: int | None = None) -> bool:
     return not (values % 1).any() and bool((steps > 0 if step is None else steps == step).all())
 
 
-def in_seconds(times: Sequence[float], recording: _Clock) -> list[float]:
-    """Times that miss a recording as seconds are tried in its own unit, then in us and ns."""
+def frames_in_seconds(stored: Frames, recording: _Clock) -> Frames:
+    """With their times and exposures in seconds, if their table left the unit open."""
+    if not stored.needs_unit:
+        return stored
+    times = np.array(in_seconds(stored.times.tolist(), recording, further=["ms"]))
+    if stored.exposures is None or not stored.times.any():
+        return Frames(times, stored.load, stored.exposures)
+    unit = np.abs(times).max() / np.abs(stored.times).max()
+    return Frames(times, stored.load, stored.exposures * unit)
+
+
+def in_seconds(
+    times: Sequence[float], recording: _Clock, origin: float = 0.0, further: Sequence[str] = ()
+) -> list[float]:
+    """Times that miss a recording as seconds are tried in its own unit, then in us and ns.
+
+    They count from ``origin`` on the recording's clock, and so does the result. ``further`` units
+    are tried last.
+    """
     given = np.array(times, np.float64)
-    first, last = recording.t_first, recording.t_last
+    first, last = recording.t_first - origin, recording.t_last - origin
 
     def hits(seconds: np.ndarray) -> float:
         return float(((seconds >= first) & (seconds <= last)).mean())
 
     if not len(given) or hits(given) >= 0.5:
         return given.tolist()
-    for unit in (recording.time_unit, *(() if (given % 1).any() else ("us", "ns"))):
+    for unit in (recording.time_unit, *(() if (given % 1).any() else ("us", "ns")), *further):
         seconds = given / TICKS_PER_SECOND[unit]
         # On a clock that starts at 0, any number fits in a unit that is small enough.
         if hits(seconds) >= 0.5 and seconds.max() > last / 1000:

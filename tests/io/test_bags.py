@@ -1,10 +1,12 @@
 import contextlib
+import io
 import sqlite3
 
 import numpy as np
 import pytest
 import zstandard
 from bags import ros_header, save_bag
+from PIL import Image
 from recordings import (
     SIZE,
     assert_holds,
@@ -78,9 +80,36 @@ def test_bag_has_the_chosen_cameras_frames_imu_and_calibration(opened, storage):
         assert (len(recording), recording.camera, recording.imu) == (1, None, None)
 
 
+def compressed(pixels, form):
+    stream = io.BytesIO()
+    Image.fromarray(pixels).save(stream, form, quality=100)
+    fields = (f"bgr8; {form} compressed bgr8", np.frombuffer(stream.getvalue(), "u1"))
+    return lambda types: [
+        types["sensor_msgs/msg/CompressedImage"](ros_header(types, STAMP), *fields)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("storage", "form", "pixels"),
+    [("bag", "png", PICTURE), ("mcap", "jpeg", np.full((*SIZE, 3), (200, 90, 20), np.uint8))],
+)
+def test_compressed_images_are_frames(opened, storage, form, pixels):
+    topics = {
+        "/dvs/events": event_arrays(SAMPLE),
+        "/dvs/image_raw/compressed": compressed(pixels, form),
+        "/dvs/a/compressedDepth": compressed(255 - pixels, form),
+    }
+    with opened(topics, storage) as recording:
+        assert recording.frame_times.tolist() == [2.000005]
+        np.testing.assert_allclose(
+            recording.frame(0).astype(int), pixels, atol=2 * (form == "jpeg")
+        )
+
+
 def test_drawings_and_other_cameras_images_are_no_frames(opened):
     others = {"/dvs_rendering": PICTURE, "/dvs/depthmap": PICTURE, "/rgb/image_raw": PICTURE[:9]}
     topics = {"/dvs/events": event_arrays(SAMPLE)} | {k: images(v) for k, v in others.items()}
+    topics["/rgb/image_raw/compressed"] = compressed(PICTURE[:9], "png")
     with opened(topics) as recording:
         assert recording.summary()["frames"] == 0
 

@@ -106,6 +106,39 @@ def test_restarted_clock_is_refused(tmp_path, row):
         open_recording(write(tmp_path, "dat", restarted)).read()
 
 
+@pytest.mark.usefixtures("_small_blocks")
+@pytest.mark.parametrize("kind", ["text", "evt21", "event_utils", "aedat3"])
+@settings(max_examples=8)
+@given(
+    row=st.sampled_from([20, 499, 650, 700, 1450]), back=st.integers(400, 800), jitter=st.booleans()
+)
+def test_clock_that_jumps_back_a_little_is_named_with_its_place(
+    tmp_path_factory, kind, row, back, jitter
+):
+    t = SAMPLE.t - back * (np.arange(1500) >= row) + jitter * 15 * (np.arange(1500) % 2)
+    path = write(tmp_path_factory.mktemp("io"), kind, SAMPLE._replace(t=t))
+    place = f"jumps back from {t[row - 1] / 1e6:.6f} s to {t[row] / 1e6:.6f} s at event {row},"
+    with open_recording(path, SIZE) as recording, pytest.warns(EvinvWarning, match=place):
+        assert len(recording.read()) == 1500
+
+
+@pytest.mark.usefixtures("_small_blocks")
+def test_overlap_that_is_too_long_to_sort_names_the_jump(tmp_path, monkeypatch):
+    monkeypatch.setattr(timeline, "MAX_EVENTS_TO_SORT", 150)
+    sample = changed(SAMPLE, "t", slice(700, None), SAMPLE.t[700:] - 1500)
+    for kind in ("text", "dat"):
+        with pytest.raises(InputError, match=r"too far.*jumps back.* at event 700; split"):
+            open_recording(write(tmp_path, kind, sample), SIZE).read()
+
+
+@pytest.mark.parametrize("late", [slice(None), [700]])
+def test_jitter_and_a_late_event_are_no_jumps(tmp_path, late):
+    t = SAMPLE.t.copy()
+    t[late] -= np.random.default_rng(0).integers(1000, 5000, 1500)[late]
+    notes = open_recording(write(tmp_path, "dat", SAMPLE._replace(t=t))).notes
+    assert [note[:6] for note in notes] == ["sorted"]
+
+
 def test_sizes_beyond_the_limits_are_refused(tmp_path):
     (tmp_path / "huge").write_text("100000 100000\n" + text(SAMPLE))
     with pytest.raises(InputError, match=r"limits.*--size"):

@@ -33,6 +33,7 @@ AMBIGUOUS = {"text/metavision_200Mev.csv": "us"}
         "numpy",
         "prophesee",
         "real",
+        "reports",
         "ros",
         "text",
         "..",

@@ -32,7 +32,8 @@ PICTURE = np.random.default_rng(0).integers(0, 256, SIZE, np.uint8)
 def test_every_format_gives_the_same_events(tmp_path, kind):
     with open_recording(write(tmp_path, kind, SAMPLE)) as recording:
         assert_holds(recording.read(), SAMPLE)
-        assert recording.size == {"aedat1": (128, 128), "aedat2": (180, 240)}.get(kind, SIZE)
+        sizes = {"aedat1": (128, 128), "aedat2": (180, 240), "ddd": (260, 346), "ess": (260, 346)}
+        assert recording.size == sizes.get(kind, SIZE)
         assert (recording.t_first, recording.t_last) == (SAMPLE.t[0] / 1e6, SAMPLE.t[-1] / 1e6)
         assert recording.summary()["positive"] == SAMPLE.p.sum()
         with pickle.loads(pickle.dumps(recording)) as copy:

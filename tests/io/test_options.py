@@ -17,6 +17,7 @@ SAMPLE = random_sample()
 LENS = Camera(50, 51, 32, 24)
 # The order with x and y exchanged, for the tables that do not start with time.
 SWAPPED = {"csv": "y,x,p,t", "table_by_column": "y,x,t,p", "tonic": "y,x,t,p", "mvsec": "y,x,t,p"}
+SWAPPED["tables_per_frame"] = "y,x,t,p"
 
 
 def outcome(path, **options):
@@ -81,6 +82,9 @@ def test_stream_that_names_the_only_one_is_no_cause_for_a_warning(tmp_path):
         ("--time-unit ms", "t_first", SAMPLE.t[0] / 1e9),
         ("--columns t,y,x,p", "width", SIZE[0]),
         ("--invert-polarity", "positive", len(SAMPLE.p) - SAMPLE.p.sum()),
+        ("--rotate 90", "width", SIZE[0]),
+        ("--flip-rows --calibration lens.txt", "calibration", vars(LENS) | {"cy": 23}),
+        ("--flip-columns --calibration lens.txt", "calibration", vars(LENS) | {"cx": 31}),
         ("--calibration lens.txt", "calibration", vars(LENS)),
     ],
 )

@@ -198,3 +198,14 @@ def test_bulk_parsers_accept_only_what_the_reference_does(fields, noise, at, mar
             rows = filter(None, (dialect.parse(row.decode()) for row in data.splitlines()))
             t, x, y, p = np.array(list(rows)).reshape(-1, 4).T
             np.testing.assert_allclose([*block[:3], block.p > 0], [t, x, y, p > 0], rtol=1e-7)
+
+
+@pytest.mark.parametrize("mark", [",", ".", "\u00a0"])
+@pytest.mark.parametrize("start", [0, 999_000])
+def test_times_that_gain_a_group_of_thousands(tmp_path, mark, start):
+    sample = random_sample(start=start)
+    rows = (f"{t:,};{x};{y};{p}\n".replace(",", mark) for t, x, y, p in zip(*sample, strict=True))
+    (tmp_path / "a").write_text("t;x;y;p\n" + "".join(rows), "utf-8")
+    with pytest.warns(EvinvWarning, match="thousands"):
+        recording = open_recording(tmp_path / "a")
+    assert_holds(recording.read(), sample)

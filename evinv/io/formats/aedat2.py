@@ -11,7 +11,16 @@ import numpy as np
 
 from evinv.io.formats.records import Records
 from evinv.io.repair import unwrapped_seconds
-from evinv.io.source import BLOCK_EVENTS, STANDARD_GRAVITY, Block, Frames, Imu, ReadOptions, Source
+from evinv.io.source import (
+    BLOCK_EVENTS,
+    STANDARD_GRAVITY,
+    Block,
+    Frames,
+    Imu,
+    ReadOptions,
+    Source,
+    Triggers,
+)
 
 _HEADER_LINE = re.compile(rb"#[^\x00-\x08\n]*\n")
 _LONGEST_HEADER = 1 << 23
@@ -27,6 +36,10 @@ _CHIPS = (
 _KIND = 0x80000C00
 _RESET_READ, _SIGNAL_READ, _IMU_SAMPLE = 0x80000000, 0x80000400, 0x80000C00
 _IMU_CHANNELS = 7
+# A DAVIS's external input: in old files, and then as a falling edge, a rising one and a pulse.
+_INPUTS = (0x400, 0x402, 0x403, 0x404)
+_FALLING = _INPUTS[1]
+_DVS128_SYNC = 0x8000
 _RECORDS = {
     "1.0": np.dtype([("address", ">u2"), ("t", ">i4")]),
     "2.0": np.dtype([("address", ">u4"), ("t", ">i4")]),
@@ -131,11 +144,26 @@ class Aedat2(Source):
         elif self._family == "DVS640":
             is_event, on = address < 1 << 21, address & 1 == 1
         else:
-            is_event, on = address & 0x8000 == 0, address & 1 == 0
+            is_event, on = address & _DVS128_SYNC == 0, address & 1 == 0
         return Block(t, *self._pixels(address), on).take(is_event)
 
     def blocks(self) -> Iterator[Block]:
         return map(self.block, self._numbers())
+
+    def triggers(self) -> Triggers | None:
+        # v2e has no inputs, and marks noise with the same bit.
+        if "v2e" in self._header or self._family == "DVS640":
+            return None
+        found = [np.empty((2, 0), np.int64)]
+        for number in self._numbers():
+            address, t = self._addresses(number)
+            is_davis = self._family == "DAVIS"
+            rows = np.isin(address, _INPUTS) if is_davis else address & _DVS128_SYNC != 0
+            found.append(np.stack([address[rows], t[rows]]))
+        address, t = np.concatenate(found, 1)
+        if not len(t):
+            return None
+        return Triggers(unwrapped_seconds(self, t), address != _FALLING, np.zeros_like(t))
 
     def _samples(self, kind: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Row, address and timestamp of the records of one kind, block by block."""

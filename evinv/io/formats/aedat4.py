@@ -19,11 +19,14 @@ from evinv.io.source import (
     Imu,
     ReadOptions,
     Source,
+    Triggers,
     regroup,
     require,
 )
 
 _SIGNATURE_BYTES = 14
+# The other kinds of trigger are the camera's own, such as the start of an exposure.
+_RISING, _FALLING, _PULSE = 1, 2, 3
 
 
 class Aedat4(Source):
@@ -76,7 +79,7 @@ class Aedat4(Source):
         return "/".join(filter(None, dict.fromkeys((str(number), *self._origin(number)))))
 
     def _companion(self, kind: str) -> int | None:
-        """The stream of frames or IMU samples that belongs to the chosen camera."""
+        """The stream of frames, IMU samples or triggers that belongs to the chosen camera."""
         camera, module = self._origin(self._events)
         # An accumulator draws the events, and passes on the name of their camera.
         ids = [
@@ -98,19 +101,24 @@ class Aedat4(Source):
         return regroup(Block(a["t"], a["x"], a["y"], a["on"]) for a in arrays)
 
     @cached_property
-    def _side_data(self) -> tuple[list[tuple[float, float]], list[np.ndarray]]:
-        """Frames' exposures and IMU packets, from one pass."""
-        frames, imus = self._companion("frame"), self._companion("imus")
-        stamps, samples = [], []
-        for packet in () if frames is None and imus is None else self._packets():
-            if packet["stream_id"] == frames:
-                stamps.append(_exposure(packet["frame"]))
-            elif packet["stream_id"] == imus:
-                samples.append(packet["imus"])
-        return stamps, samples
+    def _side_data(self) -> dict[str, list[Any]]:
+        """Frames' exposures, and packets of IMU samples and of triggers, from one pass."""
+        found: dict[str, list[Any]] = {"frame": [], "imus": [], "triggers": []}
+        kinds = {number: kind for kind in found if (number := self._companion(kind)) is not None}
+        for packet in self._packets() if kinds else ():
+            if kind := kinds.get(packet["stream_id"]):
+                found[kind].append(_exposure(packet[kind]) if kind == "frame" else packet[kind])
+        return found
+
+    def triggers(self) -> Triggers | None:
+        if not self._side_data["triggers"]:
+            return None
+        edges = np.concatenate(self._side_data["triggers"])
+        edges = edges[np.isin(edges["source"], (_RISING, _FALLING, _PULSE))]
+        return Triggers(edges["t"] / 1e6, edges["source"] != _FALLING, np.zeros(len(edges)))
 
     def frames(self) -> Frames | None:
-        middles, lengths = np.array(self._side_data[0], np.float64).reshape(-1, 2).T / 1e6
+        middles, lengths = np.array(self._side_data["frame"], np.float64).reshape(-1, 2).T / 1e6
         return Frames(middles, self._load_frame, lengths)
 
     def _load_frame(self, index: int) -> np.ndarray:
@@ -122,9 +130,9 @@ class Aedat4(Source):
         return pixels[..., :3] if pixels.ndim == 3 else pixels
 
     def imu(self) -> Imu | None:
-        if not self._side_data[1]:
+        if not self._side_data["imus"]:
             return None
-        samples = np.concatenate(self._side_data[1])
+        samples = np.concatenate(self._side_data["imus"])
         g, degrees = (
             np.stack([samples[f"{sensor}_{axis}"] for axis in "xyz"], 1).astype(np.float64)
             for sensor in ("accelerometer", "gyroscope")

@@ -1,14 +1,16 @@
-"""An Event Camera Dataset or UZH-FPV folder or zip: ``events.txt``, lens, frames and IMU."""
+"""``events.txt`` with lens, frames and IMU, as the Event Camera Dataset and UZH-FPV have it."""
 
 from __future__ import annotations
 
 import re
+from pathlib import Path
 from typing import cast
 
 import numpy as np
 
 from evinv.io.calibration import calibrate
 from evinv.io.formats.text import Text
+from evinv.io.frame_folder import read_frames_beside
 from evinv.io.infer import is_time_name, unit_in_name
 from evinv.io.pictures import read_picture
 from evinv.io.plain_text import Location
@@ -30,7 +32,8 @@ class Dataset(Text):
             with self.optional("frames"):
                 if (frames := self.frames()) and len(frames.times):
                     height, width = frames.load(0).shape[:2]
-                    self.size = (height, width)
+                    self.frame_size = (height, width)
+                    self.size = None if frames.needs_unit else self.frame_size
         if options.calibration is None and (folder / "calib.txt").is_file():
             with self.optional("calibration"):
                 calibrate(self, folder / "calib.txt")
@@ -38,7 +41,7 @@ class Dataset(Text):
     def frames(self) -> Frames | None:
         listing = self._folder / "images.txt"
         if not listing.is_file():
-            return None
+            return read_frames_beside(self._folder) if isinstance(self._folder, Path) else None
         times, rows = timed_rows(listing, self.time_unit)
 
         def load(index: int) -> np.ndarray:

@@ -24,8 +24,11 @@ from evinv.io.source import Block, Source
 WORDS = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.ASCII)
-# Two or more groups of three digits cannot be a decimal fraction.
-_GROUPED = re.compile(r"\d{1,3}([,.' \u00a0\u202f])\d{3}(\1\d{3})+", re.ASCII)
+# Two or more groups of three digits cannot be a decimal fraction, nor can one after another mark.
+_GROUPED = re.compile(
+    r"\d{1,3}([,.' \u00a0\u202f])\d{3}(\1\d{3})+|\d{1,3}['\u00a0\u202f]\d{3}", re.ASCII
+)
+_MAY_BE_GROUPED = re.compile(r"0|[1-9]\d{0,2}([,.' \u00a0\u202f]\d{3})*", re.ASCII)
 _SAMPLE_ROWS = 500
 # Only so much of a line is looked at. A row of events has a tenth of it.
 _LONGEST_LINE = 1 << 10
@@ -42,6 +45,7 @@ class Dialect:
     columns: tuple[int, ...] = (0, 1, 2, 3)  # Where t, x, y and p are.
     size: tuple[int, int] | None = None
     time_unit: str = "s"
+    has_grouped_times: bool = False  # Whether a time of 1,125 is over a thousand.
 
     def parse(self, line: str) -> tuple[float, ...] | None:
         """``t, x, y, p`` of one line, or None if it is blank. Raises ValueError on a bad row."""
@@ -50,6 +54,8 @@ class Dialect:
             return None
         if not max(self.columns) < len(fields) <= self.fields:
             raise ValueError(f"expected {self.fields} fields, found {len(fields)}")
+        if self.has_grouped_times:
+            fields[self.columns[0]] = _ungrouped(fields[self.columns[0]])
         values = tuple(to_number(fields[column]) for column in self.columns)
         for name, value, column in zip("txyp", values, self.columns, strict=True):
             if not math.isfinite(value) or (name != "p" and fields[column].lower() in WORDS):
@@ -86,6 +92,18 @@ def to_number(field: str) -> float:
     if _GROUPED.fullmatch(field):
         return float(re.sub(r"\D", "", field))
     return WORDS.get(field, math.nan)
+
+
+def _ungrouped(field: str) -> str:
+    return re.sub(r"\D", "", field) if _MAY_BE_GROUPED.fullmatch(field) else field
+
+
+def _are_grouped(times: list[str]) -> bool:
+    """Whether marks divide thousands. It shows where the times gain a group, as 975 to 1,125."""
+    groups = {len(re.findall(r"\d+", time)) for time in times}
+    if 2 not in groups or len(groups) == 1 or not all(map(_MAY_BE_GROUPED.fullmatch, times)):
+        return False
+    return max(groups) > 2 or bool((np.diff([int(_ungrouped(time)) for time in times]) >= 0).all())
 
 
 def _count_numbers(line: str, delimiter: str) -> int:
@@ -129,15 +147,24 @@ def sniff(source: Source, head: list[bytes], is_whole: bool) -> Dialect:
     # Metavision and faery, whose headers these are, write microseconds.
     usual = "us" if re.search(r"(?m)^%geometry:|x@\d", "\n".join(lines[:first])) else None
     unit = source.options.time_unit or named_unit
+    stamps = [row[columns[0]] for row in rows]
+    is_grouped = _are_grouped(stamps)
+    if is_grouped:
+        source.note("the marks in the times are read as separators of thousands", warn=True)
     if unit is None:
         x, y = (np.array([to_number(row[column]) for row in rows]) for column in columns[1:3])
-        sample = Block(_sample_times(head, first, delimiter, columns[0]), x, y, np.empty(0))
-        unit = settle_time_unit(source, sample, usual=usual)
+        if is_grouped:
+            t = np.array([float(_ungrouped(stamp)) for stamp in stamps])
+        else:
+            t = _sample_times(head, first, delimiter, columns[0])
+        unit = settle_time_unit(source, Block(t, x, y, np.empty(0)), usual=usual)
     if any(map(_content, lines[:first])):
         source.note(f"the events start at line {first + 1}, below a header")
     decimal = "," if any("," in row[column] for row in rows for column in columns) else "."
     size = _stated_size(lines[:first])
-    return Dialect(first, delimiter, decimal, max(count, len(names)), columns, size, unit)
+    return Dialect(
+        first, delimiter, decimal, max(count, len(names)), columns, size, unit, is_grouped
+    )
 
 
 def _content(line: str) -> str:

@@ -2,6 +2,7 @@
 
 Each loop fills arrays with events until they are full or the words end, and returns the numbers of
 words and of events, and its state. Words before the first TIME_HIGH have no time, and are skipped.
+An external trigger goes among the events, in a row of its own, with its channel as the column.
 """
 
 from __future__ import annotations
@@ -17,10 +18,12 @@ from evinv.io.source import BLOCK_EVENTS, Block
 
 # The types of word, in the top four bits.
 ADDR_Y, EXPOSURE_Y, ADDR_X, VECT_BASE_X, VECT_12, VECT_8, TIME_LOW, TIME_HIGH = (*range(7), 8)
+EXT_TRIGGER = 10
 WORD_BYTES = {"2": 4, "2.1": 8, "2.1 legacy": 8, "3": 2}
 # Python is done with less than this before the compiled loops would have loaded.
 COMPILED_FROM_BYTES = 1 << 17
 _UNKNOWN = -1
+_TRIGGER_ROW = -2
 # A TIME_HIGH this shortly before a wrap that has happened is late, and no leap ahead.
 _LATE_MICROSECONDS = 1 << 16
 _WIDEST_VECTOR = 32
@@ -68,6 +71,9 @@ def _evt2(
             elif step >= period - (_LATE_MICROSECONDS >> 6) and high >= period:
                 step -= period
             high += step
+        elif kind == EXT_TRIGGER and high != _UNKNOWN:
+            t[count], x[count] = high << 6 | word >> 22 & 0x3F, word >> 8 & 0x1F
+            y[count], p[count], count = _TRIGGER_ROW, word & 1, count + 1
         index += stride
     return index, count, high
 
@@ -109,6 +115,8 @@ def _evt3(
             high, low = high + step, 0 if step else low
         elif kind == EXPOSURE_Y:
             row = _UNKNOWN  # What follows are grey levels, and no changes.
+        elif kind == EXT_TRIGGER:
+            x[count], y[count], p[count], count = value >> 8, _TRIGGER_ROW, value & 1, count + 1
     return index, count, high, low, row, base
 
 
@@ -129,8 +137,13 @@ class Decoder:
             return _compiled(loop)(np.require(words, words.dtype.char, ["C", "A", "W"]), *rest)
         return loop(words.tolist(), *rest)
 
-    def block(self, data: np.ndarray, state: State) -> tuple[Block, int, State]:
-        """Up to a block of events from whole words as bytes, the bytes used, and the new state."""
+    def block(
+        self, data: np.ndarray, state: State, edges: list[Block] | None = None
+    ) -> tuple[Block, int, State]:
+        """Up to a block of events from whole words as bytes, the bytes used, and the new state.
+
+        Triggers are added to ``edges``, with their channels as ``x``.
+        """
         room = min(BLOCK_EVENTS, 8 * len(data)) + _WIDEST_VECTOR + 1
         # One allocation: four would have the C library return and refetch their pages each time.
         t, x, y, p = np.split(np.empty(13 * room, np.uint8), [8 * room, 10 * room, 12 * room])
@@ -144,13 +157,19 @@ class Decoder:
             used, count, *after = self._run(_evt2, words, *halves, state.high, events)
         # A short view would keep all of its array in memory.
         block = Block(*(a[:count] if 2 * count > room else a[:count].copy() for a in events))
+        if count and block.y.min() == _TRIGGER_ROW:
+            if edges is not None:
+                edges.append(block.take(block.y == _TRIGGER_ROW))
+            block = block.take(block.y != _TRIGGER_ROW)
         return block, used * words.itemsize, State(*after)
 
-    def decode(self, data: np.ndarray, state: State) -> tuple[list[Block], State]:
+    def decode(
+        self, data: np.ndarray, state: State, edges: list[Block] | None = None
+    ) -> tuple[list[Block], State]:
         """All the events of whole words as bytes, and the new state."""
         blocks = []
         while len(data):
-            block, used, state = self.block(data, state)
+            block, used, state = self.block(data, state, edges)
             blocks.append(block)
             data = data[used:]
         return blocks, state

@@ -11,7 +11,7 @@ import numpy as np
 from evinv.errors import InputError
 from evinv.io import readers
 from evinv.io.formats.tree import Tree
-from evinv.io.source import TICKS_PER_SECOND, Block, Frames, ReadOptions, Source, require
+from evinv.io.source import TICKS_PER_SECOND, Block, Frames, ReadOptions, Source, Triggers, require
 
 _FIRST_PLUGIN_FILTER = 256
 _METAVISION_FILTER = 0x8ECF
@@ -103,3 +103,9 @@ class EventUtils(Hdf5):
 class Metavision(Hdf5):
     format = "HDF5 (Metavision)"
     unit = "us"
+
+    def triggers(self) -> Triggers | None:
+        if "EXT_TRIGGER/events" not in self._file:
+            return None
+        edges = readable(self._file["EXT_TRIGGER/events"])[()]
+        return Triggers(edges["t"] / TICKS_PER_SECOND[self.time_unit], edges["p"] > 0, edges["id"])

@@ -11,7 +11,8 @@ import numpy as np
 from evinv.errors import InputError
 from evinv.io.formats import evt
 from evinv.io.formats.records import Records
-from evinv.io.source import BLOCK_EVENTS, Block, ReadOptions, Source, Table
+from evinv.io.repair import unwrapped_seconds
+from evinv.io.source import BLOCK_EVENTS, Block, ReadOptions, Source, Table, Triggers
 
 _HEADER_LINE = re.compile(rb"% [\t\x20-\x7e\x80-\xff]*\r?\n")
 _LONGEST_HEADER = 1 << 16
@@ -32,10 +33,12 @@ _GENERATIONS = (
     (r"gen1", (240, 304)),
 )
 _CHANGE_EVENT_TYPES = (0x00, 0x0C)
+_TRIGGER_TYPE = 0x0E
 _DAT_EVENT_BYTES = 8
 
 
-def open_prophesee(path: Path, options: ReadOptions) -> Source:
+def _read_head(path: Path) -> tuple[bytes, int]:
+    """The first bytes, and where the header ends among them."""
     with path.open("rb") as stream:
         head = stream.read(_LONGEST_HEADER)
     end = 0
@@ -43,6 +46,17 @@ def open_prophesee(path: Path, options: ReadOptions) -> Source:
         end = line.end()
         if line[0].strip() == b"% end":
             break
+    return head, end
+
+
+def trigger_file(path: Path) -> Path | None:
+    """Metavision converts a recording to ``NAME_cd.dat`` and ``NAME_trigger.dat``."""
+    other = path.parent / re.sub(r"_[ct]d\.dat$", "_trigger.dat", path.name)
+    return other if other.name != path.name and other.is_file() else None
+
+
+def open_prophesee(path: Path, options: ReadOptions) -> Source:
+    head, end = _read_head(path)
     header = head[:end].decode("latin-1").lower()
     encoding = _encoding(header)
     is_dat = encoding is None or re.search(r"% (data file containing|version \d\s)", header)
@@ -84,7 +98,7 @@ class Dat(Table):
             raise self.no_events(
                 f"it holds DAT events of type {event_type}, not brightness changes"
             )
-        self.size = _geometry(header)
+        self._path, self.size = path, _geometry(header)
         # Bits of x and of y.
         self._bits = (9, 8) if re.search(r"% version [01]\b", header) else (14, 14)
         self._records = Records(self, path, len(header) + 2, np.dtype(("<u4", 2)))
@@ -95,6 +109,19 @@ class Dat(Table):
         x_bits, y_bits = self._bits
         x, y = address & (1 << x_bits) - 1, address >> x_bits & (1 << y_bits) - 1
         return Block(t, x, y, address >> (x_bits + y_bits) & 0xF != 0)
+
+    def triggers(self) -> Triggers | None:
+        """From the top of their second word: the channel in 6 bits, 22 unused, the edge in 4."""
+        if (path := trigger_file(self._path)) is None:
+            return None
+        head, end = _read_head(path)
+        if head[end : end + 2] != bytes([_TRIGGER_TYPE, _DAT_EVENT_BYTES]):
+            raise self.error(f"{path.name} is no DAT file of triggers")
+        records = Records(self, path, end + 2, np.dtype(("<u4", 2)))
+        if not records.count:
+            return None
+        t, bits = records.read(0, records.count).T
+        return Triggers(unwrapped_seconds(self, t), bits & 0xF != 0, bits >> 26)
 
 
 class Raw(Source):
@@ -112,6 +139,7 @@ class Raw(Source):
         self._decoder = evt.Decoder(encoding, path.stat().st_size)
         # The first word of each block that has been reached, and the decoder's state there.
         self._origins = {0: (0, evt.State())}
+        self._edges: list[Block] = []
         self.size = _geometry(header) or _system(header)[1]
         if self.size is None and options.size is None:
             self._infer_size(header)
@@ -140,7 +168,8 @@ class Raw(Source):
         data = self._words.read(first, first + BLOCK_EVENTS).ravel()
         if not len(data):
             raise self.error("the file became shorter while it was being read")
-        block, used, state = self._decoder.block(data, state)
+        edges = None if number + 1 in self._origins else self._edges
+        block, used, state = self._decoder.block(data, state, edges)
         self._origins[number + 1] = (first + used // self._word_bytes, state)
         return block
 
@@ -151,3 +180,9 @@ class Raw(Source):
             number += 1
         if number and self._origins[number][1] == evt.State():
             raise self.error(f"none of its words gives a time, as those of {self.format} do")
+
+    def triggers(self) -> Triggers:
+        while self._origins[number := len(self._origins) - 1][0] < self._words.count:
+            self.block(number)
+        edges = Block.join(self._edges)
+        return Triggers(edges.t / 1e6, edges.p, edges.x)

@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from evinv.io.formats import evt
-from evinv.io.formats.aedat3 import POLARITY_EVENT, polarity_events
+from evinv.io.formats.caer import POLARITY_EVENT, polarity_events
 from evinv.io.source import BLOCK_EVENTS, Block
 
 # Lists of events. These packages define the same message.
@@ -123,14 +123,19 @@ def _libcaer_cmp(
     return Block(t.astype(np.int64) * 1000 + message.time_base, x, y, p), state
 
 
-def decode(messages: Iterable[Message], stored_bytes: int) -> Iterator[Block]:
-    """A topic's events, with times in nanoseconds. Those of EVT 3 are on the sensor's clock."""
+def decode(messages: Iterable[Message], stored_bytes: int, edges: list[Block]) -> Iterator[Block]:
+    """A topic's events, with times in nanoseconds. Those of EVT 3 are on the sensor's clock.
+
+    Triggers are added to ``edges``, with their channels as ``x``.
+    """
     decoder, state, pending = evt.Decoder("3", stored_bytes), evt.State(), bytearray()
 
     def flush() -> Iterator[Block]:
         nonlocal state
         whole = len(pending) // 2 * 2
-        blocks, state = decoder.decode(np.frombuffer(pending[:whole], np.uint8), state)
+        found: list[Block] = []
+        blocks, state = decoder.decode(np.frombuffer(pending[:whole], np.uint8), state, found)
+        edges.extend(block._replace(t=block.t * 1000) for block in found)
         del pending[:whole]
         return (block._replace(t=block.t * 1000) for block in blocks)
 
@@ -145,6 +150,9 @@ def decode(messages: Iterable[Message], stored_bytes: int) -> Iterator[Block]:
         elif message.encoding == "libcaer_cmp":
             block, state = _libcaer_cmp(message, data, decoder, state)
             yield block
+        elif message.encoding == "trigger":
+            block = _mono(message, data)
+            edges.append(block._replace(x=np.zeros_like(block.x)))
         else:
             yield _STATELESS[message.encoding](message, data)
     yield from flush()

@@ -116,6 +116,8 @@ class Text(Source):
         return self._parse_in_bulk(piece) or self._parse_by_line(piece)
 
     def _parse_in_bulk(self, piece: _Piece) -> Block | None:
+        if self._dialect.has_grouped_times:
+            return None
         if b"#" in piece.data and re.search(rb"#[#A-Z]", piece.data):
             return None  # It may be a spreadsheet's error, and no comment.
         block = None if self._is_large else _parse_with_numpy(piece.data, self._dialect)

@@ -1,4 +1,4 @@
-"""v2e's HDF5: a table of events, and the frames that they were made from."""
+"""HDF5 from v2e, and from DDD20's export: a table of events, and a stack of frames."""
 
 from __future__ import annotations
 
@@ -21,4 +21,6 @@ class V2e(Hdf5):
         if "frame" not in self._file:
             return super().frames()
         stack, stamps = readable(self._file["frame"]), np.ravel(self._file["frame_ts"])
-        return Frames(stamps / TICKS_PER_SECOND[self.time_unit], lambda index: stack[index])
+        # DDD20's export has its frames in seconds, and its events in microseconds.
+        ticks = 1 if (stamps % 1).any() else TICKS_PER_SECOND[self.time_unit]
+        return Frames(stamps.astype(np.float64) / ticks, lambda index: stack[index])
