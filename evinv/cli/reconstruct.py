@@ -16,6 +16,8 @@ from evinv.errors import EvinvError, InputError, warn_unused
 from evinv.io.times import read_times
 from evinv.runs import FlowInput, Outputs, Progress, Report, Request, Timing, run_batch
 from evinv.runs.batch import REPORT
+from evinv.runs.export import EXPORTS
+from evinv.runs.timing import EDGES
 from evinv.runs.warped import run_iwe
 from evinv.settings import BAYER_PATTERNS, LAYOUTS, MODES, PRIORS, Settings
 
@@ -47,8 +49,15 @@ def _add_timing(parser: argparse.ArgumentParser) -> None:
     add("--times", type=Path, metavar="FILE", help="one time a line, in seconds or its own unit")
     add("--fps", type=float, metavar="RATE", help="frames per second of the recording")
     add("--at-frames", action="store_true", help="the times of the camera's own frames")
+    add("--at-triggers", choices=EDGES, help="these edges of the external triggers")
+    group.add_argument("--trigger-channel", type=int, metavar="N", help="only those of this input")
     group.add_argument("--start", type=float, metavar="T", help="no frames before this time")
     group.add_argument("--end", type=float, metavar="T", help="no frames after this time")
+    group.add_argument(
+        "--relative",
+        action="store_true",
+        help="--start, --end and --times count from the first event",
+    )
     add = group.add_mutually_exclusive_group().add_argument
     add("--window-events", type=int, metavar="N", help="events in a window")
     add("--window-seconds", type=float, metavar="S", help="duration of a window")
@@ -124,8 +133,10 @@ def _add_outputs(parser: argparse.ArgumentParser) -> None:
     add("--bit-depth", type=int, choices=(8, 16), default=8, help="of the PNGs (default: 8)")
     add("--hdr", action="store_true", help="also write log brightness as float32 .npy")
     add("--certainty", action="store_true", help="also write how well each pixel is known")
-    add("--mp4", action="store_true", help="also write video.mp4")
-    add("--mp4-fps", type=float, metavar="RATE", help="its playback rate; implies --mp4")
+    add("--mp4", action="store_true", help="also write video.mp4, in the recording's own timing")
+    add("--slow-motion", type=float, metavar="N", help="play it N times slower; implies --mp4")
+    add("--mp4-fps", type=float, metavar="RATE", help="play it evenly at this rate; implies --mp4")
+    add("--export", action="append", choices=EXPORTS, help="also lay the frames out for this tool")
     add("--rectify", action="store_true", help="undo the lens distortion")
 
 
@@ -158,6 +169,7 @@ def run(arguments: argparse.Namespace) -> None:
                 threads="auto" if arguments.threads is None else arguments.threads,
                 overwrite=arguments.overwrite,
                 progress=console,
+                spare=[arguments.times] if arguments.times else [],
             )
         finally:
             console.close()
@@ -192,13 +204,24 @@ def _request(arguments: argparse.Namespace) -> Request:
     return Request(
         Settings(**{name: getattr(arguments, name) for name in vars(Settings())}),
         read_options(arguments),
-        Timing(times, arguments.fps, arguments.at_frames, arguments.start, arguments.end),
+        Timing(
+            times,
+            arguments.fps,
+            arguments.at_frames,
+            arguments.start,
+            arguments.end,
+            arguments.relative,
+            arguments.at_triggers,
+            arguments.trigger_channel,
+        ),
         Outputs(
             arguments.bit_depth,
             arguments.hdr,
             arguments.mp4,
             arguments.mp4_fps,
             arguments.certainty,
+            arguments.slow_motion,
+            tuple(arguments.export or ()),
         ),
         arguments.flow
         and FlowInput(arguments.flow, arguments.flow_kind, arguments.flow_timestamps),

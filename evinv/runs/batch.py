@@ -17,9 +17,10 @@ from evinv.errors import EvinvError, InputError
 from evinv.io import find_recordings
 from evinv.io.background import ahead
 from evinv.io.detect import is_recording_folder
-from evinv.runs.files import OutputError, atomic_file, writing
+from evinv.runs.files import OutputError, atomic_file, spare_inputs, writing
 from evinv.runs.folder import Picture
 from evinv.runs.group import Group, Threads, join_group
+from evinv.runs.lock import FolderLocks
 from evinv.runs.movie import video_library
 from evinv.runs.progress import Progress
 from evinv.runs.request import Request
@@ -60,12 +61,14 @@ def run_batch(
     threads: Threads = None,
     overwrite: bool = False,
     progress: Progress | None = None,
+    spare: Iterable[str | Path] = (),
 ) -> Report:
     """Reconstruct recordings, and write their frames. Under ``torchrun``, all processes call it.
 
     One recording's results go straight into ``output``, and its failure raises. Of several, or of
     a tree, each gets a folder under its relative name, and a failure does not stop the others.
-    Work that an earlier run finished with the same request is kept.
+    Work that an earlier run finished with the same request is kept. Meanwhile, the folder is locked
+    against other runs.
 
     Args:
         paths: Files, dataset folders, or trees that hold them.
@@ -75,6 +78,8 @@ def run_batch(
             ``auto``, as on the command line, is one for images of up to 640x480. That is quick
             beside a busy core, and gives the same bytes with and without ``torchrun``.
         overwrite: Replace earlier results, instead of continuing or refusing them.
+        spare: Further input, such as the file that the times came from. A run that would replace
+            any of its input is refused.
     """
     request, progress, output = request or Request(), progress or Progress(), Path(output)
     for name, value in (("batch size", batch_size), ("number of threads", threads)):
@@ -88,10 +93,15 @@ def run_batch(
         raise InputError(f"a folder of frames belongs to one recording, but {len(jobs)} were found")
     if request.outputs.mp4:
         video_library()
-    with join_group() as group:
-        execution = Execution(device, batch_size, threads, overwrite)
-        worker = Worker(request, execution, progress)
-        run = _Run(worker, progress, is_single)
+    spared = (*map(Path, spare), *(job.source for job in jobs))
+    if not is_single:
+        spare_inputs([output / REPORT], [*spared, *request.files()])
+    with join_group() as group, FolderLocks() as locks:
+        worker = Worker(
+            request, Execution(device, batch_size, threads, overwrite, spared), progress
+        )
+        group.by_leader(lambda: locks.take(output))
+        run = _Run(worker, progress, is_single, locks)
         if len(jobs) < group.size:
             run.work(jobs, group)
         else:
@@ -117,15 +127,17 @@ def _jobs(paths: list[Path], output: Path) -> list[Job]:
 class _Run:
     """One process's recordings, from their opening to the report."""
 
-    def __init__(self, worker: Worker, progress: Progress, is_strict: bool) -> None:
-        self.report = Report()
+    def __init__(
+        self, worker: Worker, progress: Progress, is_strict: bool, locks: FolderLocks
+    ) -> None:
+        self.report, self._locks = Report(), locks
         self._worker, self._progress, self._is_strict = worker, progress, is_strict
         self._under_way: set[Task] = set()
 
     def work(self, jobs: list[Job], group: Group) -> None:
         """Do the jobs. With other processes in the group, all of them share each job's frames."""
         self._progress.found(len(jobs))
-        with ahead(self._worker.open, jobs, _RECORDINGS_AHEAD) as openings:
+        with ahead(partial(self._open, group), jobs, _RECORDINGS_AHEAD) as openings:
             try:
                 tasks = self._tasks(openings, group)
                 if group.size == 1:
@@ -138,6 +150,17 @@ class _Run:
                 self._worker.stopping.set()
                 for task in self._under_way:
                     task.resources.close()
+
+    def _open(self, group: Group, job: Job) -> Opened:
+        """Each recording of a tree has a lock too, since another command may name its folder."""
+        if group.rank == 0 and not self._is_strict:
+            self._locks.take(job.destination)
+        return self._worker.open(job)
+
+    def _end(self, job: Job) -> None:
+        if not self._is_strict:
+            self._locks.release(job.destination)
+        self._progress.finished(job.name, self.report.failed.get(job.name))
 
     def _tasks(
         self, openings: Iterable[tuple[Job, Future[Opened]]], group: Group
@@ -154,7 +177,7 @@ class _Run:
                 with self._isolated(job):
                     task = group.together(partial(self._worker.plan, job, opened, group))
             if task is None:
-                self._progress.finished(job.name, self.report.failed.get(job.name))
+                self._end(job)
             else:
                 self._under_way.add(task)
                 yield task
@@ -195,9 +218,9 @@ class _Run:
         task.is_over = True
         self._under_way.discard(task)
         task.resources.close()
-        if (failure := self.report.failed.get(task.job.name)) is None and task.film is None:
+        if task.job.name not in self.report.failed and task.film is None:
             warn_if_doubtful(task.recording, list(task.confidences.values()))
-        self._progress.finished(task.job.name, failure)
+        self._end(task.job)
 
     @contextlib.contextmanager
     def _isolated(self, job: Job) -> Iterator[None]:

@@ -9,13 +9,13 @@ import os
 import struct
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from evinv.errors import EvinvError
+from evinv.errors import EvinvError, InputError
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -55,6 +55,26 @@ def atomic_file(path: Path, scratch: Path | None = None) -> Iterator[IO[bytes]]:
             temporary.unlink()
 
 
+def spare_inputs(doomed: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse to replace or remove a file that the run was given, under whatever name."""
+    places = {_place(path, follow=False): path for path in doomed}
+    places.pop(None, None)
+    for given in inputs if places else ():
+        for place in {_place(given, follow=False), _place(given, follow=True)} & places.keys():
+            raise InputError(
+                f"{given} is an input, and the results would replace it as {places[place]}; "
+                "move it, or choose another folder"
+            )
+
+
+def _place(path: Path, follow: bool) -> tuple[int, int] | None:
+    try:
+        status = path.stat(follow_symlinks=follow)
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
 def encode_png(image: np.ndarray, bit_depth: int = 8) -> bytes:
     """An image ``(1 or 3, H, W)`` in [0, 1]. Pillow cannot write 16 bits in colour."""
     channels, height, width = image.shape
@@ -76,3 +96,12 @@ def encode_npy(image: np.ndarray) -> bytes:
     pixels = image[0] if len(image) == 1 else image.transpose(1, 2, 0)
     np.save(stream, np.ascontiguousarray(pixels, np.float32))
     return stream.getvalue()
+
+
+def read_frame(path: Path) -> np.ndarray:
+    """One of the run's own PNGs in 8 bits, ``(H, W, 1 or 3)``."""
+    from PIL import Image
+
+    with Image.open(path) as image:
+        pixels = np.atleast_3d(np.asarray(image))
+    return pixels if pixels.dtype == np.uint8 else np.rint(pixels / 257).astype(np.uint8)

@@ -4,98 +4,31 @@ from __future__ import annotations
 
 import hashlib
 import json
-import math
 import os
-import warnings
 from dataclasses import MISSING, asdict, dataclass, field, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from evinv.downloads import denoiser_file
-from evinv.errors import EvinvWarning, InputError
-from evinv.io import Recording
-from evinv.io.detect import recording_files
+from evinv.errors import InputError
 from evinv.io.frame_folder import frame_files
-from evinv.io.limits import check_frame_count
-from evinv.io.pictures import list_pictures
-from evinv.io.source import ReadOptions, blame
-from evinv.io.times import in_seconds
+from evinv.io.source import ReadOptions
+from evinv.runs.digests import fingerprint, identify_recording
+from evinv.runs.export import EXPORTS
+from evinv.runs.timing import Timing
 from evinv.settings import Settings
 
-if TYPE_CHECKING:
-    from evinv.video import RecordingReconstructor
-
-_SAMPLES = 64
-_SAMPLE_BYTES = 1 << 20
-_FRAME_FOLDERS = ("images", "imgs", "img")
-
-
-@dataclass(frozen=True)
-class Timing:
-    """When frames are wanted. By default, they cover the recording at a pace that adapts.
-
-    Attributes:
-        times: On the recording's clock, in any order: seconds, or else the file's own unit.
-        fps: A frame rate.
-        at_frames: The times of the camera's own frames.
-        start, end: Leave out frames before and after these times.
-    """
-
-    times: tuple[float, ...] | None = None
-    fps: float | None = None
-    at_frames: bool = False
-    start: float | None = None
-    end: float | None = None
-
-    def __post_init__(self) -> None:
-        if (self.times is not None) + (self.fps is not None) + self.at_frames > 1:
-            raise InputError("give only one of times, a frame rate and the camera's frame times")
-        if self.fps is not None and not 0 < self.fps < math.inf:
-            raise InputError(f"the frame rate must be positive, not {self.fps}")
-        given = (*(self.times or ()), self.start or 0, self.end or 0)
-        if not all(map(math.isfinite, given)):
-            raise InputError("times must be finite")
-        check_frame_count(len(self.times or ()), "the list of times")
-
-    def resolve(self, recording: Recording, model: RecordingReconstructor) -> list[float]:
-        """The frames' times, in seconds on the recording's clock."""
-        first, last = recording.t_first, recording.t_last
-        start = -math.inf if self.start is None else self.start
-        end = math.inf if self.end is None else self.end
-        span = f"its events run from {first:.6f} to {last:.6f} s"
-        if self.times is not None:
-            times = in_seconds(self.times, recording)
-        elif self.at_frames:
-            times = _camera_times(recording)
-        elif self.fps is not None and (self.start, self.end) != (None, None):
-            origin = max(start, first)
-            count = (min(end, last) - origin) * self.fps + 1 + 1e-9
-            check_frame_count(count, f"{self.fps:g} frames a second")
-            times = np.minimum(origin + np.arange(int(count)) / self.fps, min(end, last)).tolist()
-        else:
-            times = model.times(recording, self.fps)
-        times = [float(time) for time in times if start <= time <= end]
-        if not times:
-            raise InputError(f"{recording.path}: no frame falls in the times asked for; {span}")
-        return times
-
-
-def _camera_times(recording: Recording) -> list[float]:
-    times = recording.frame_times
-    if not len(times):
-        raise InputError(f"{recording.path}: it holds no frames; use --times or --fps instead")
-    inside = (times >= recording.t_first) & (times <= recording.t_last)
-    if not inside.all():
-        before = int((times < recording.t_first).sum())
-        warnings.warn(
-            f"{recording.path}: left out {before} of the camera's frames before the first event "
-            f"and {(~inside).sum() - before} after the last; timestamps.txt lists the rest",
-            EvinvWarning,
-            stacklevel=2,
-        )
-    return times[inside].tolist()
+__all__ = [
+    "FlowInput",
+    "Outputs",
+    "Request",
+    "Timing",
+    "fingerprint",
+    "identify_recording",
+    "with_defaults",
+]
 
 
 @dataclass(frozen=True)
@@ -105,10 +38,11 @@ class Outputs:
     Attributes:
         bit_depth: Of the PNG frames: 8 or 16.
         hdr: Also write each frame's log brightness as float32.
-        mp4: Also write a video.
-        mp4_fps: Its playback rate, which implies ``mp4``. By default real time, where that is 5 to
-            60 frames a second.
+        mp4: Also write a video, which shows each frame at its time in the recording.
+        mp4_fps: Play the frames evenly at this rate instead. It implies ``mp4``.
         certainty: Also write each frame's map of how well the events tell each pixel.
+        slow_motion: Play the video so many times slower than the recording. It implies ``mp4``.
+        export: Also lay the frames out for these tools: ``kalibr`` and ``colmap``.
     """
 
     bit_depth: int = 8
@@ -116,13 +50,23 @@ class Outputs:
     mp4: bool = False
     mp4_fps: float | None = None
     certainty: bool = False
+    slow_motion: float | None = None
+    export: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.bit_depth not in (8, 16):
             raise InputError(f"the bit depth must be 8 or 16, not {self.bit_depth}")
         if self.mp4_fps is not None and not 0.01 <= self.mp4_fps <= 1000:
             raise InputError(f"the playback rate must be from 0.01 to 1000, not {self.mp4_fps}")
-        object.__setattr__(self, "mp4", self.mp4 or self.mp4_fps is not None)
+        if self.slow_motion is not None and not 0.001 <= self.slow_motion <= 1e6:
+            raise InputError(f"slow motion must be from 0.001 to 1000000, not {self.slow_motion}")
+        if self.mp4_fps and self.slow_motion:
+            raise InputError("a video plays either at a fixed rate or in slow motion")
+        tools = {self.export} if isinstance(self.export, str) else {*self.export}
+        if unknown := tools - {*EXPORTS}:
+            raise InputError(f"an export is for {' or '.join(EXPORTS)}, not {min(unknown)!r}")
+        object.__setattr__(self, "export", tuple(sorted(tools)))
+        object.__setattr__(self, "mp4", bool(self.mp4 or self.mp4_fps or self.slow_motion))
 
 
 @dataclass(frozen=True)
@@ -154,8 +98,21 @@ class Request:
         if self.outputs.certainty and self.settings.laplacian:
             raise InputError("certainty rests on motion, which the Laplacian path does not find")
 
-    def describe(self) -> dict[str, Any]:
-        """As JSON values, with each file known by its content and not by where it lies."""
+    def files(self) -> list[Path]:
+        """All that it names beside the recordings."""
+        settings, reading = self.settings, self.reading
+        named = [settings.denoiser and denoiser_file(settings.denoiser), settings.adapted]
+        named += [self.flow.path, self.flow.timestamps] if self.flow else []
+        paths = [Path(x) for x in (*named, reading.calibration) if isinstance(x, str | Path)]
+        frames = frame_files(Path(reading.frame_folder)) if reading.frame_folder else []
+        return [*(file for path in paths for file in _contents(path)), *frames]
+
+    def describe(self, sampled: bool = False) -> dict[str, Any]:
+        """As JSON values, with each file known by its content and not by where it lies.
+
+        Args:
+            sampled: Know large files by samples, as the records of evinv 0.6 and earlier do.
+        """
         described = asdict(self)
         described["settings"].update(
             prior=self.settings.effective_prior,
@@ -169,11 +126,13 @@ class Request:
             files = frame_files(Path(self.reading.frame_folder))
             # Names can hold the times.
             names = hashlib.sha256(b"/".join(os.fsencode(file.name) for file in files))
-            described["reading"]["frame_folder"] = fingerprint(files)[:32] + names.hexdigest()[:8]
+            content = fingerprint(files, sampled)
+            described["reading"]["frame_folder"] = content[:32] + names.hexdigest()[:8]
         if self.timing.times is not None:
             digest = hashlib.sha256(np.array(self.timing.times, "<f8").tobytes())
             described["timing"]["times"] = digest.hexdigest()
-        return json.loads(json.dumps(described, default=_identify))
+        text = json.dumps(described, default=lambda path: fingerprint(_contents(path), sampled))
+        return json.loads(text)
 
 
 def with_defaults(record: dict[str, Any]) -> dict[str, Any]:
@@ -190,26 +149,5 @@ def with_defaults(record: dict[str, Any]) -> dict[str, Any]:
     return completed
 
 
-def _identify(path: Path) -> str:
-    return fingerprint(sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else [path])
-
-
-def identify_recording(path: Path, with_frames: bool = False) -> str:
-    """A dataset's folder keeps its frames in files of their own, which count if they are used."""
-    files = recording_files(path)
-    folders = [path / name for name in _FRAME_FOLDERS if with_frames and (path / name).is_dir()]
-    return fingerprint([*files, *(file for folder in folders for file in list_pictures(folder))])
-
-
-def fingerprint(files: list[Path]) -> str:
-    """A digest of files: of every byte up to 64 MB, and of evenly spread samples beyond."""
-    digest = hashlib.sha256()
-    for path in files:
-        with blame(path), path.open("rb") as stream:
-            length = path.stat().st_size
-            digest.update(b"%d;" % length)
-            count = min(_SAMPLES, -(-length // _SAMPLE_BYTES))
-            for number in range(count):
-                stream.seek(number * max(length - _SAMPLE_BYTES, 0) // max(count - 1, 1))
-                digest.update(stream.read(_SAMPLE_BYTES))
-    return digest.hexdigest()
+def _contents(path: Path) -> list[Path]:
+    return sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else [path]

@@ -12,6 +12,7 @@ import numpy as np
 
 from evinv.errors import InputError
 from evinv.io import Recording
+from evinv.runs.export import Rig
 from evinv.runs.folder import Picture, ResultFolder
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ class Task:
         parts: Stretches of ``order`` that are to be computed. Each is accounted for when whole.
         segments: For video, one for each part.
         film: The camera's own frames, if they are used.
+        rig: The camera, if the frames are to be exported.
         is_over: Set once it is finished or has failed. Frames that still come are dropped.
     """
 
@@ -46,6 +48,7 @@ class Task:
     parts: list[range]
     segments: list[Segment] | None
     film: RecordedFilm | None = None
+    rig: Rig | None = None
     resources: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
     confidences: dict[int, float] = field(default_factory=dict)
     is_over: bool = False
@@ -89,4 +92,4 @@ class Task:
             self.folder.account_for({self.order[each]: self.confidences[each] for each in part})
 
     def finish(self) -> None:
-        self.folder.finish(self.times, self.findings)
+        self.folder.finish(self.times, self.findings, self.rig)

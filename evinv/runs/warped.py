@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from evinv.errors import InputError, warn_unused
-from evinv.io.limits import check_output_size
 from evinv.io.source import ReadOptions, blame
+from evinv.runs.digests import fingerprint
 from evinv.runs.folder import Picture, ResultFolder
 from evinv.runs.group import choose_device
-from evinv.runs.request import Request, Timing, fingerprint
+from evinv.runs.lock import FolderLocks
+from evinv.runs.memory import check_memory
+from evinv.runs.request import Request, Timing
 from evinv.settings import Settings
 
 # The settings that still mean something once the events are warped and summed.
@@ -28,8 +31,8 @@ def run_iwe(path: Path, output: Path, request: Request, device: str, overwrite: 
     for name, value in vars(settings).items():
         if name not in _APPLICABLE and value not in (defaults[name], "independent"):
             raise InputError(f"the setting {name} needs events, and does not apply to an IWE")
-    if request.timing != Timing() or request.outputs.mp4:
-        raise InputError("an IWE gives one frame, so times and video do not apply")
+    if request.timing != Timing() or request.outputs.mp4 or request.outputs.export:
+        raise InputError("an IWE gives one frame, so times, video and exports do not apply")
     unread = [
         name
         for name, value in vars(request.reading).items()
@@ -39,30 +42,46 @@ def run_iwe(path: Path, output: Path, request: Request, device: str, overwrite: 
         unread + ["flow_timestamps"] * bool(flow.timestamps), "an IWE has no events to read"
     )
     iwe = _read_iwe(path)
-    check_output_size((iwe.shape[0], iwe.shape[1]), settings.scale)
     request = replace(request, settings=replace(settings, mode="independent"))
-    identity = {"input": fingerprint([path]), **request.describe()}
-    folder = ResultFolder(output, identity, request.outputs, overwrite)
-    if folder.is_complete:
-        return 0
+    check_memory((iwe.shape[0], iwe.shape[1]), request.settings, device)
 
+    def identity(sampled: bool) -> dict[str, Any]:
+        return {"input": fingerprint([path], sampled), **request.describe(sampled)}
+
+    with FolderLocks() as locks:
+        locks.take(output)
+        folder = ResultFolder(
+            output,
+            identity(False),
+            request.outputs,
+            overwrite,
+            lambda: identity(True),
+            lambda: [path, *request.files()],
+        )
+        if folder.is_complete:
+            return 0
+        picture = _solve(iwe, flow.path, request.settings, device)
+        folder.begin(1, {})
+        folder.add(0, picture)
+        folder.account_for({0: 1.0})
+        folder.finish([0.0], {})
+    return 1
+
+
+def _solve(iwe: np.ndarray, flow: Path, settings: Settings, device: str) -> Picture:
     import torch
 
     from evinv.io.flow import read_flow
     from evinv.video import RecordingReconstructor
 
     target = choose_device(device)
-    model = RecordingReconstructor(request.settings).reconstructor.to(target)
+    model = RecordingReconstructor(settings).reconstructor.to(target)
     with torch.no_grad():
         counts = torch.from_numpy(iwe)[None, None].to(target)
-        result = model.from_iwe(counts, read_flow(flow.path).to(target))
+        result = model.from_iwe(counts, read_flow(flow).to(target))
     image, log_brightness = (x[0].cpu().numpy() for x in (result.image, result.log_brightness))
     certainty = None if result.certainty is None else result.certainty[0].cpu().numpy()
-    folder.begin(1, {})
-    folder.add(0, Picture(image, log_brightness, 1.0, certainty=certainty))
-    folder.account_for({0: 1.0})
-    folder.finish([0.0], {})
-    return 1
+    return Picture(image, log_brightness, 1.0, certainty=certainty)
 
 
 def _read_iwe(path: Path) -> np.ndarray:

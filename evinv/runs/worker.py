@@ -8,17 +8,22 @@ import threading
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from evinv.errors import InputError
 from evinv.io import Recording
-from evinv.io.limits import check_output_size
+from evinv.io.detect import companion_files, recording_files
+from evinv.io.limits import check_sensor_size
+from evinv.runs.digests import identify_recording, sample_recording
+from evinv.runs.export import Rig, check_times
 from evinv.runs.folder import Picture, ResultFolder
 from evinv.runs.group import Group, Threads, choose_device, cpu_threads
+from evinv.runs.memory import check_memory
 from evinv.runs.progress import Progress
-from evinv.runs.request import Request, identify_recording
+from evinv.runs.request import Request
 from evinv.runs.task import Job, Task
 
 if TYPE_CHECKING:
@@ -37,6 +42,7 @@ class Execution(NamedTuple):
     batch_size: int | None
     threads: Threads
     overwrite: bool
+    spared: tuple[Path, ...] = ()  # Input that the request does not name.
 
 
 class Opened(NamedTuple):
@@ -80,25 +86,46 @@ class Worker:
     def _indexed(self, events: int) -> None:
         if self.stopping.is_set():
             raise InputError("the run has stopped")
-        self._progress.indexed(events)
+        if events:
+            self._progress.indexed(events)
+
+    def _folder(self, job: Job) -> ResultFolder:
+        source, request, with_frames = job.source, self._request, self._request.settings.frames
+        digest = identify_recording(source, with_frames, lambda: self._indexed(0))
+        return ResultFolder(
+            job.destination,
+            {"input": digest, **self._description},
+            request.outputs,
+            self._execution.overwrite,
+            lambda: {"input": sample_recording(source, with_frames), **request.describe(True)},
+            lambda: [
+                *recording_files(source),
+                *companion_files(source, with_pictures=True),
+                *request.files(),
+                *self._execution.spared,
+            ],
+        )
+
+    def _check_size(self, size: tuple[int, int] | None) -> None:
+        if size is not None:
+            check_memory(size, self._request.settings, self._execution.device)
 
     def open(self, job: Job) -> Opened:
-        """All that needs no device. It runs ahead in a thread."""
-        identity = {
-            "input": identify_recording(job.source, self._request.settings.frames),
-            **self._description,
-        }
-        folder = ResultFolder(
-            job.destination, identity, self._request.outputs, self._execution.overwrite
-        )
+        """All that needs no model. It runs ahead in a thread."""
+        request = self._request
+        # A stated size is judged first, since the digest and the index each read all of the file.
+        if (size := request.reading.size) is not None:
+            self._check_size(check_sensor_size(size, "size"))
+        folder = self._folder(job)
         if folder.is_complete:
             return Opened(folder, None)
-        recording = Recording(job.source, self._request.reading)
+        recording = Recording(job.source, request.reading)
         try:
+            self._check_size(recording.stated_size)
             recording.prepare(self._indexed)
             if not len(recording):
                 raise InputError(f"{job.source}: it holds no events")
-            check_output_size(recording.size, self._request.settings.scale)
+            self._check_size(recording.size)
         except BaseException:
             recording.close()
             raise
@@ -113,6 +140,10 @@ class Worker:
             resources.enter_context(recording)
             film = self._model.film(recording)
             times = self._request.timing.resolve(recording, self._model)
+            rig = None
+            if self._request.outputs.export:
+                check_times(times)
+                rig = Rig.of(recording, self._request.settings)
             order = np.argsort(times, kind="stable").tolist()
             segments = None
             if self._model.is_video(self._flow):
@@ -127,7 +158,7 @@ class Worker:
             parts = missing[first:stop]
             segments = segments and [segment for segment in segments if segment.frames in parts]
             resources.enter_context(recording.reading_ahead())
-            task = Task(job, folder, recording, times, order, parts, segments, film)
+            task = Task(job, folder, recording, times, order, parts, segments, film, rig)
             self._progress.started(job.name, task.frame_count, task.notes)
             task.resources = resources.pop_all()
         return task
