@@ -69,7 +69,8 @@ class LearnedPrior(HalfQuadraticSplitting):
 
     def minimize(self, data: DataTerm, initial: Tensor | None, callback: Callback) -> Solution:
         start = copy.copy(self.start)  # It shares the hooks, and leaves the weight as it was.
-        vars(start)["weight"] = self.start.weight * self.strength
+        own = self.denoiser.start_weight / Denoiser.start_weight
+        vars(start)["weight"] = self.start.weight * own * self.strength
         return self.refine(data, start(data, initial).log_brightness, callback)
 
     def refine(self, data: DataTerm, image: Tensor, callback: Callback = None) -> Solution:
@@ -99,7 +100,6 @@ class LearnedPrior(HalfQuadraticSplitting):
                 like = next(self.denoiser.parameters())
                 self.denoiser = kind().to(like.device, like.dtype).train(self.training)
                 self.denoiser.requires_grad_(like.requires_grad)
-                self.start.weight = kind.start_weight
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         self.make_room_for(state, prefix)

@@ -70,8 +70,9 @@ class SequenceReconstructor(nn.Module):
         reconstructor: Sets the prior, motion, thresholds, scale and colour. By default the CNN,
             with motion that may vary within a window.
         checkpointing: Do the work again in the backward pass, to save memory.
-        causal, look_ahead, window_events, window_seconds, filter_noise, fast, batch_size, frames,
-            response: As for :class:`VideoReconstructor`.
+        causal, look_ahead, window_events, window_seconds, filter_noise: As for
+            :class:`VideoReconstructor`.
+        fast, batch_size, frames, response: Likewise.
     """
 
     def __init__(
