@@ -6,15 +6,13 @@ import numpy as np
 import pytest
 import torch
 from image_checks import correlation
-from torch.utils._pytree import tree_map
 
 import evinv
 from evinv.evaluation import detail
+from evinv.motion import MotionEstimator
 from evinv.priors import LearnedPrior
 from evinv.simulate import Sensor, example
-from evinv.video import VideoFilter, engine, predict, smoother
-from evinv.video import filter as filtering
-from evinv.video.network import FlowNetwork, GainNetwork
+from evinv.video import Tracker, transport
 
 SIZE, TIMES = (64, 80), [0.15, 0.25, 0.35, 0.45]
 MOTIONS = ("shake", "object", "rotation", "depth") * 3
@@ -77,29 +75,31 @@ def prior_that_smooths_too_much(patch):
     wrap(patch, LearnedPrior, "__init__", lambda build, prior, *_, **__: build(prior, 16.0))
 
 
-def motion_that_is_not_tracked(patch):
-    def idle(forward, *given):
-        weights, *rest = forward(*given)
-        return 0 * weights, *rest
+def motion_at_twice_the_speed(patch):
+    def doubled(estimate, *given, **named):
+        motion = estimate(*given, **named)
+        return replace(motion, flow=2 * motion.flow)
 
-    for network in (FlowNetwork, GainNetwork):
-        wrap(patch, network, "forward", idle)
-
-
-def motion_at_half_the_speed(patch):
-    wrap(patch, filtering, "displacement_of", lambda sound, *given: sound(*given) / 2)
+    wrap(patch, MotionEstimator, "forward", doubled)
 
 
-def fusion_that_forgets_other_steps(patch):
-    def forgetful(forward, video, model, state, step):
-        return forward(video, model, tree_map(torch.zeros_like, state), step)
+def motion_as_translation_only(patch):
+    def build(sound, estimator, _="auto", **options):
+        sound(estimator, "translation", **options)
 
-    wrap(patch, VideoFilter, "forward", forgetful)
-    patch.setattr(engine, "look_back", lambda step, _: smoother.no_future(step))
+    wrap(patch, MotionEstimator, "__init__", build)
+
+
+def fusion_that_forgets_other_windows(patch):
+    def forgetful(advance, tracker, sighting, state):
+        return advance(tracker, sighting, None if state is None else 0 * state)
+
+    wrap(patch, Tracker, "advance", forgetful)
+    wrap(patch, Tracker, "look_back", lambda look_back, *given: 0 * look_back(*given))
 
 
 def fusion_that_lags_behind_the_flow(patch):
-    wrap(patch, predict, "move", lambda move, state, travel: move(state, travel / 2))
+    wrap(patch, transport, "moved", lambda moved, state, travel: moved(state, travel / 2))
 
 
 @pytest.mark.filterwarnings("ignore:.*motion could not be trusted")
@@ -108,9 +108,9 @@ def fusion_that_lags_behind_the_flow(patch):
     [
         prior_without_its_networks,
         prior_that_smooths_too_much,
-        motion_that_is_not_tracked,
-        motion_at_half_the_speed,
-        fusion_that_forgets_other_steps,
+        motion_at_twice_the_speed,
+        motion_as_translation_only,
+        fusion_that_forgets_other_windows,
         fusion_that_lags_behind_the_flow,
     ],
 )

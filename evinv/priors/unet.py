@@ -19,7 +19,7 @@ SHIPPED = Path(__file__).parents[1] / "weights"
 _FORMAT = 1
 
 
-class Convolution(nn.Conv2d):
+class _Convolution(nn.Conv2d):
     """Follows its input's device and dtype, as every other stage does."""
 
     def reset_parameters(self) -> None:
@@ -32,13 +32,13 @@ class Convolution(nn.Conv2d):
         return conv2d(features, weight, bias, self.stride, self.padding)
 
 
-class Block(nn.Module):
+class _Block(nn.Module):
     """A residual step with a gate, so that one layer can multiply a slope by a direction."""
 
     def __init__(self, width: int, kernel: int) -> None:
         super().__init__()
-        self.mix = Convolution(width, width, 3, padding=1)
-        self.merge = Convolution(width // 2, width, kernel, padding=kernel // 2)
+        self.mix = _Convolution(width, width, 3, padding=1)
+        self.merge = _Convolution(width // 2, width, kernel, padding=kernel // 2)
 
     def forward(self, features: Tensor) -> Tensor:
         # Each pixel is normalised on its own, so the result does not depend on the image's size.
@@ -61,14 +61,14 @@ class UNet(nn.Module):
         self, inputs: int, outputs: int, widths: Sequence[int], whole: bool = False
     ) -> None:
         super().__init__()
-        self.stem = Convolution(inputs, widths[0], 4, stride=2, padding=1)
+        self.stem = _Convolution(inputs, widths[0], 4, stride=2, padding=1)
         kernels = [1] + [3] * (len(widths) - 1)
-        self.encoders = nn.ModuleList(map(Block, widths, kernels))
-        self.decoders = nn.ModuleList(map(Block, widths, kernels))
-        self.downs = nn.ModuleList(Convolution(a, b, 2, stride=2) for a, b in pairwise(widths))
-        self.ups = nn.ModuleList(Convolution(b, a, 1) for a, b in pairwise(widths))
-        self.overview = Convolution(widths[-1], widths[-1], 1) if whole else None
-        self.head = Convolution(widths[0], 4 * outputs, 3, padding=1)
+        self.encoders = nn.ModuleList(map(_Block, widths, kernels))
+        self.decoders = nn.ModuleList(map(_Block, widths, kernels))
+        self.downs = nn.ModuleList(_Convolution(a, b, 2, stride=2) for a, b in pairwise(widths))
+        self.ups = nn.ModuleList(_Convolution(b, a, 1) for a, b in pairwise(widths))
+        self.overview = _Convolution(widths[-1], widths[-1], 1) if whole else None
+        self.head = _Convolution(widths[0], 4 * outputs, 3, padding=1)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
 

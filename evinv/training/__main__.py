@@ -17,25 +17,17 @@ import torch
 
 from evinv.errors import EvinvError, InputError
 from evinv.runs.group import choose_device, join_group
-from evinv.training._recipes.recipes import (
-    Recipe,
-    train_filter,
-    train_laplacian,
-    train_prior,
-    train_tone,
-)
+from evinv.training._recipes.recipes import Recipe, train_laplacian, train_prior, train_tone
 
-# These made the shipped weights, the first two in two processes.
+# These made the shipped weights, the prior in two processes.
 RECIPES = {
-    "filter": Recipe(steps=7500, scenes=875, size=(96, 128), batch_size=3),
     "prior": Recipe(steps=38000, scenes=4000, size=(128, 160), batch_size=6, single_steps=24000),
     "laplacian": Recipe(steps=1500, scenes=300, size=(64, 80), batch_size=4),
 }
-_TRAINERS = {"filter": train_filter, "prior": train_prior, "laplacian": train_laplacian}
+_TRAINERS = {"prior": train_prior, "laplacian": train_laplacian}
 _UNUSED = {
-    "filter": ("single_steps", "lpips_backbone"),
     "laplacian": ("single_steps", "lpips_backbone"),
-    "tone": ("steps", "single_steps", "batch_size", "lpips_backbone", "start"),
+    "tone": ("steps", "single_steps", "batch_size", "lpips_backbone"),
 }
 
 
@@ -66,7 +58,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--lpips-backbone", type=Path, metavar="FILE", help="AlexNet, for a perceptual loss"
     )
-    parser.add_argument("--start", type=Path, metavar="FILE", help="weights to go on from")
     parser.add_argument("--seed", type=int)
     parser.add_argument(
         "--device", default="auto", help="cpu, cuda, cuda:1 (default: a GPU if any)"

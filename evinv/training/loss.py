@@ -46,12 +46,6 @@ def prior_loss(
     return loss if perceptual is None else loss + _PERCEPTUAL * perceptual(shown, wanted).mean()
 
 
-def level_loss(log_brightness: Tensor, truth: Tensor) -> Tensor:
-    """A quicker one for a running estimate, whose best answer to the unseen is its mean."""
-    error = log_brightness - truth
-    return _root_mean_square(error - error.mean((2, 3), keepdim=True)) + 4 * slope_error(error)
-
-
 def slope_error(difference: Tensor) -> Tensor:
     """The size of an error image's slopes, averaged over four octaves."""
     total = _root_mean_square(gradient(difference))

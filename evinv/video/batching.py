@@ -14,7 +14,7 @@ import torch
 from evinv.video.frame import Frame
 from evinv.video.rows import Placement
 from evinv.video.segments import Segment, count_polarities
-from evinv.video.stream import VideoState
+from evinv.video.state import VideoState
 from evinv.video.windows import usual_count
 
 __all__ = ["run_segments"]
@@ -22,8 +22,9 @@ __all__ = ["run_segments"]
 Outcome = tuple[Segment, int, Frame | Exception]
 
 _DEVICE_PIXELS, _MOST_ROWS = 1 << 22, 64
-# A CPU's batch shares the cost of each call, until its images fall out of the cache.
-_HOST_PIXELS, _MOST_HOST_ROWS = 1 << 17, 24
+# A CPU's batch shares the cost of each call, until its images fall out of the cache. Motion takes
+# its windows' images one at a time.
+_HOST_PIXELS, _HOST_WINDOW_PIXELS, _MOST_HOST_ROWS = 1 << 17, 1 << 19, 24
 # Segments that wait for each place in the batch, so that enough of one size are among them.
 _WAITING_PER_STREAM = 4
 _LEAST_CHUNK = 1 << 15
@@ -49,8 +50,8 @@ class _Stream:
     def is_over(self) -> bool:
         return self.failure is not None or self.made == len(self.segment.times)
 
-    def read(self, steps: int, more: bool) -> VideoState:
-        """The state, with events for so many steps, and at least one ``more`` chunk if asked."""
+    def read(self, windows: int, more: bool) -> VideoState:
+        """The state, with events for so many windows, and at least one ``more`` chunk if asked."""
         segment, recording = self.segment, self.segment.recording
         if self.state is None:
             counts = (0.0, 0.0)
@@ -61,7 +62,7 @@ class _Stream:
             self.next_event, self.made, more = segment.first, 0, True
         cutting = self.state.windows
         chunk = max(usual_count(recording.size), _LEAST_CHUNK)
-        wanted = (steps + 1) * (chunk if cutting.last is None else round(cutting.last.whole[0]))
+        wanted = (windows + 1) * (chunk if cutting.last is None else len(cutting.last.context))
         lacking = wanted - len(cutting.pending or ())
         if (more or lacking > 0) and not cutting.ended:
             first, self.next_event = self.next_event, self.next_event + max(chunk, lacking)
@@ -70,12 +71,12 @@ class _Stream:
         return self.state
 
     def take(self, frames: list[Frame], state: VideoState) -> Iterator[Outcome]:
-        """The new frames, but for those that were given out before a restart."""
+        """The new frames, but for those that lead in or were given out before a restart."""
         segment, self.state = self.segment, state
         for frame in frames:
             self.made += 1
-            position = segment.frames[self.made - 1]
-            if self.made > self.given:
+            position = segment.frames.stop - 1 - (len(segment.times) - self.made)
+            if self.made > self.given and position in segment.frames:
                 self.given = self.made
                 yield segment, position, frame
 
@@ -85,25 +86,25 @@ def _is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate" in str(error)
 
 
-def _usual_batch(segment: Segment, device: torch.device) -> tuple[int, int]:
-    """The most frames and streams. Alone, a CPU's stream repeats to the byte."""
-    model = segment.engine.reconstructor
+def _usual_batch(segment: Segment, device: torch.device) -> tuple[int, int, int]:
+    """The most frames, windows and streams. Alone, a CPU's stream repeats to the byte."""
+    model = segment.engine.tracker.reconstructor
     pixels = math.prod(segment.size) * model.scale**2 * model.channels
 
     def fitting(room: int, most: int) -> int:
         return min(max(room // pixels, 1), most)
 
     if device.type != "cpu":
-        return (fitting(_DEVICE_PIXELS, _MOST_ROWS),) * 2
-    return fitting(_HOST_PIXELS, _MOST_HOST_ROWS), 1
+        return (fitting(_DEVICE_PIXELS, _MOST_ROWS),) * 3
+    return fitting(_HOST_PIXELS, _MOST_HOST_ROWS), fitting(_HOST_WINDOW_PIXELS, _MOST_HOST_ROWS), 1
 
 
 @torch.no_grad()
 def _step(batch: list[_Stream], where: Placement) -> list[Outcome]:
     """Advance all streams by one step of the engine. If that raises, none has advanced."""
-    engine, steps = batch[0].segment.engine, where.steps_each(len(batch))
+    engine, windows = batch[0].segment.engine, where.windows_each(len(batch))
     for attempt in itertools.count():
-        states = [stream.read(steps, more=attempt > 0) for stream in batch]
+        states = [stream.read(windows, more=attempt > 0) for stream in batch]
         if (advanced := engine(states, where)) is not None:
             break
     rows = zip(batch, *advanced, strict=True)
@@ -135,7 +136,7 @@ def run_segments(
 
     Args:
         segments: From ``RecordingReconstructor.segments``. They are taken as places fall free.
-        batch_size: Streams or frames in one operation. By default, what suits the device.
+        batch_size: Windows or frames in one operation. By default, what suits the device.
         streams: The most segments in a batch; by default ``batch_size``, or one on a CPU.
         to_host: Give frames on the CPU.
         around: Makes a context for each step, from the first segment of its batch.
@@ -151,20 +152,20 @@ def run_segments(
             return
         kind, segment = leader.kind, leader.segment
         chosen = fitting.get(kind) or batch_size
-        rows, places = (chosen,) * 2 if chosen else _usual_batch(segment, device)
+        rows, windows, places = (chosen,) * 3 if chosen else _usual_batch(segment, device)
         places = min(streams or places, rows)
         waiting += itertools.islice(
             source, max(_WAITING_PER_STREAM * (places - 1) - len(waiting), 0)
         )
         batch += [stream for stream in waiting if stream.kind == kind][: places - len(batch)]
         waiting = [stream for stream in waiting if stream not in batch]
-        where = Placement(device, rows, segment.canvas, to_host)
+        where = Placement(device, rows, segment.canvas, to_host, windows)
         outcomes = None
         with around(segment):
             try:
                 outcomes = _step(batch, where)
             except Exception as error:
-                if _is_out_of_memory(error) and rows > 1:
+                if _is_out_of_memory(error) and windows > 1:
                     fitting[kind], outcomes = (half := max(rows // 2, 1)), []
                     # Those that leave give up their memory, and begin again later.
                     batch, leaving = batch[:half], batch[half:]

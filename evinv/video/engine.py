@@ -1,67 +1,63 @@
-"""What advances many streams at once: cut, filter, smooth and render.
+"""One step that advances many streams at once.
 
-The host decides only what the events themselves tell: where steps end, and which frames are due.
+The host decides only what the events themselves tell: where windows end, and which frames are due.
+All that depends on motion or the image is a mask on the device.
 """
 
 from __future__ import annotations
 
 import bisect
+import functools
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
-from evinv.imaging.noise import NoiseFilter
-from evinv.pipelines.image import Reconstructor
-from evinv.video.cutting import Cut
-from evinv.video.filter import VideoFilter, initial_state, seeded
+from evinv._tensors import upload
+from evinv.video.explain import Explainer
 from evinv.video.frame import Frame
-from evinv.video.inputs import is_tracked, step_input
-from evinv.video.render import Due, render
+from evinv.video.render import Due, blank_belief, render
 from evinv.video.rows import Placement, join, split
-from evinv.video.smoother import look_back
-from evinv.video.state import Estimate, State
-from evinv.video.stream import Settled, Tracked, VideoState
+from evinv.video.state import Settled, Tracked, VideoState
+from evinv.video.stream import Cut
+from evinv.video.tracker import Sighting, Step, Tracker
 from evinv.video.windows import WindowRule
+
+if TYPE_CHECKING:
+    from evinv.pipelines.image import Reconstructor, Window
+
+_NOT_LOOKED_BACK_ON = ("window", "trust", "agreement", "before", "after", "length", "extent")
 
 
 @dataclass(frozen=True)
 class _Task:
-    """A step to take. An unfinished one is dropped once it has served the frame at ``until``."""
+    """A window to track. One that is unfinished serves a single frame, and is then dropped."""
 
     stream: int
     cut: Cut | None
-    is_kept: bool = True
-    until: float | None = None
+    frame_time: float | None = None
 
 
 class Engine(nn.Module):
-    """The options are those of ``VideoReconstructor``."""
+    """Cuts, tracks, smooths and solves. The options are those of ``VideoReconstructor``."""
 
     def __init__(
         self,
         reconstructor: Reconstructor,
-        filter: VideoFilter,
         rule: WindowRule,
         causal: bool,
         look_ahead: int,
         filter_noise: bool,
+        fast: bool,
     ) -> None:
         super().__init__()
-        self.reconstructor, self.filter = reconstructor, filter
-        # Isolated events stay: in a short step they are most of a faint texture.
-        self.noise = NoiseFilter(radius=0) if filter_noise else nn.Identity()
+        self.tracker = Tracker(reconstructor, align=not fast)
+        self.explainer = Explainer(filter_noise)
         self.rule, self.causal, self.look_ahead = rule, causal, look_ahead
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "tracker" in self._modules:  # Saved whole by evinv 0.6.
-            old: dict[str, Any] = {name: self._modules.pop(name) for name in list(self._modules)}
-            self.reconstructor, self.filter = old["tracker"].reconstructor, old["tracker"].filter
-            self.noise, self.rule = old["explainer"].filter, replace(self.rule, is_step=True)
 
     def forward(
         self, states: Sequence[VideoState], where: Placement
@@ -72,101 +68,100 @@ class Engine(nn.Module):
         while len(due := _due_frames(states, where.rows)) < where.rows and self._smooth(states):
             has_settled = True
         if due:
-            return render(self.reconstructor, self.filter.config, states, due, where, self.causal)
+            return render(self.tracker, states, due, where, self.causal)
         advanced = states if has_settled else self._track(states, where)
         return None if advanced is None else ([[] for _ in states], advanced)
 
     def _track(self, states: list[VideoState], where: Placement) -> list[VideoState] | None:
-        """Take each stream through its next steps."""
-        queues = []
+        """Find the motion of each stream's next windows together, and track them in turn."""
+        tasks: list[_Task] = []
         for stream, state in enumerate(states):
-            states[stream], own = self._plan(stream, state, where.steps_each(len(states)))
-            queues.append(own)
-        if not any(queues):
+            states[stream], own = self._plan(stream, state, where.windows_each(len(states)))
+            tasks += own
+        if not tasks:
             return None
-        latest = [state.last for state in states]
-        for turn in itertools.zip_longest(*queues):
-            if moving := [task for task in turn if task and task.cut]:
-                taken = self._step(moving, states, latest, where)
-                for task, tracked in zip(moving, taken, strict=True):
-                    latest[task.stream] = tracked
-            for task in filter(None, turn):
-                state = states[task.stream] = self._keep(states[task.stream], task, latest)
-                if task.until is not None:
-                    latest[task.stream] = state.last
+        queues = [list(group) for _, group in itertools.groupby(tasks, lambda task: task.stream)]
+        turns = [[task for task in turn if task] for turn in itertools.zip_longest(*queues)]
+        items = [(task.cut, states[task.stream]) for turn in turns for task in turn if task.cut]
+        counts = [count for turn in turns if (count := sum(bool(task.cut) for task in turn))]
+        sightings = iter(self._sightings(items, counts, where) if items else ())
+        for turn in turns:
+            moving = [states[task.stream] for task in turn if task.cut]
+            steps = iter(self._steps(next(sightings), moving) if moving else ())
+            for task in turn:
+                state = states[task.stream]
+                states[task.stream] = self._keep(state, task, next(steps) if task.cut else None)
         return states
 
     def _plan(self, stream: int, state: VideoState, most: int) -> tuple[VideoState, list[_Task]]:
-        """Cut up to ``most`` steps, whole or as far as a frame may see."""
+        """Cut up to ``most`` windows, whole or as far as a frame may see."""
         windows, polarities = state.windows, state.polarities
         tasks: list[_Task] = []
         served = state.settled[-1].until if state.settled else -math.inf
-        # Waiting events take far less memory than the steps that they would make.
+        # Waiting events take far less memory than the windows that they would make.
         while len(tasks) < most and not state.awaits_film:
             first = bisect.bisect_right(state.times, served)
             time = state.times[first] if first < len(state.times) else math.inf
             if windows.ended and time == math.inf:
                 break
-            horizon = time if self.causal else math.inf
-            taken = windows.cut(self.rule, polarities, horizon)
-            if windows.ended and not self.causal:
-                taken = taken or windows.cut(self.rule, polarities, unfinished=True)
+            taken = windows.cut(self.rule, polarities, time if self.causal else math.inf)
             if taken is not None and taken.last is not None:
                 windows, polarities = taken, taken.last.polarities
                 tasks.append(_Task(stream, taken.last))
-                is_past = bool(state.times) and taken.last.end >= state.times[-1]
+                is_past = bool(state.times) and taken.last.until >= state.times[-1]
                 if is_past and len(state.unsmoothed) + len(tasks) >= 2 * self.look_ahead:
                     break  # These may be all that the last frame needs.
             elif self.causal and (windows.ended or time < windows.now):
-                rest, counts = windows, polarities
-                while (taken := rest.cut(self.rule, counts, time, True)) and taken.last:
-                    rest, counts = taken, taken.last.polarities
-                    tasks.append(_Task(stream, taken.last, False))
-                tasks.append(_Task(stream, None, False, served := time))
+                tasks.append(_Task(stream, windows.remainder(polarities, time), time))
+                served = time
             else:
-                if windows.ended and not _ends_stream(state.unsmoothed):
-                    tasks.append(_Task(stream, None, False, math.inf))
+                if windows.ended and not self.causal and not _ends_stream(state.unsmoothed):
+                    tasks.append(_Task(stream, windows.remainder(polarities, math.inf), math.inf))
                 break
         return replace(state, windows=windows, polarities=polarities), tasks
 
-    def _step(
-        self,
-        tasks: list[_Task],
-        states: list[VideoState],
-        latest: list[Tracked | None],
-        where: Placement,
-    ) -> list[Tracked]:
-        model, cuts = self.reconstructor, [task.cut for task in tasks if task.cut]
-        films = (states[task.stream].film for task in tasks)
-        balances = [
-            (film and film.balance(cut.start)) or cut.polarities
-            for film, cut in zip(films, cuts, strict=True)
+    def _sightings(
+        self, items: list[tuple[Cut, VideoState]], counts: list[int], where: Placement
+    ) -> list[Sighting]:
+        """What needs no belief, for turns of ``counts`` windows. As many as fit share a batch."""
+        model, cuts = self.tracker.reconstructor, [cut for cut, _ in items]
+        windows = self.explainer(model, cuts, where)
+        numbers = [
+            (*_balance(cut, state), cut.gap, cut.length, *cut.context.size[::-1])
+            for cut, state in items
         ]
-        step, unit = step_input(model, self.noise, cuts, balances, where)
-        ones, before = [1] * len(tasks), [latest[task.stream] for task in tasks]
-        inputs, blank = split(step, ones), initial_state(model, step.events.size, unit)
-        starts: list[State] = [last.step.state if last else blank for last in before]
-        if is_tracked(cuts[0], model) and (new := [k for k, last in enumerate(before) if not last]):
-            begun = seeded(model, join([blank] * len(new)), join([inputs[k] for k in new]))
-            for row, state in zip(new, split(begun, [1] * len(new)), strict=True):
-                starts[row] = state
-        done = split(self.filter(model, join(starts), step), ones)
-        return list(map(Tracked, done, inputs, split(unit, ones), cuts, (cut.end for cut in cuts)))
+        table = upload(torch.tensor(numbers, dtype=windows.flow.dtype), where.device)
+        thresholds = model.thresholds(table[:, 0], table[:, 1])
+        each = max(where.rows // max(counts), 1)
+        groups = [counts[first : first + each] for first in range(0, len(counts), each)]
+        sizes, waiting, found = list(map(sum, groups)), iter(cuts), []
+        parts = split(windows, sizes), split(thresholds, sizes), split(table, sizes)
+        for group, window, threshold, rows in zip(groups, *parts, strict=True):
+            own = _own_events(window, list(itertools.islice(waiting, len(rows))))
+            extent = None if where.canvas is None else rows[:, 4:]
+            sighting = self.tracker.sight(own, threshold, rows[:, 2], rows[:, 3], extent)
+            found += split(sighting, group)
+        return found
 
-    def _keep(self, state: VideoState, task: _Task, latest: list[Tracked | None]) -> VideoState:
-        tracked = latest[task.stream]
-        if task.until is None:
-            waiting = (*state.unsmoothed, tracked) if tracked and not self.causal else ()
-            return replace(state, last=tracked, unsmoothed=waiting) if task.is_kept else state
-        if self.causal or tracked is None:
-            return replace(
-                state, settled=(*state.settled, Settled(task.until, tracked, task.until))
-            )
-        return replace(state, unsmoothed=(*state.unsmoothed[:-1], replace(tracked, until=math.inf)))
+    def _steps(self, sighting: Sighting, states: list[VideoState]) -> list[Step]:
+        model, window = self.tracker.reconstructor, sighting.step.window
+        blank = functools.partial(blank_belief, model, window.events.size, window.flow)
+        belief = join([blank() if s.last is None else s.last.step.after for s in states])
+        return split(self.tracker.advance(sighting, belief), [1] * len(states))
+
+    def _keep(self, state: VideoState, task: _Task, step: Step | None) -> VideoState:
+        tracked = state.last if step is None or task.cut is None else Tracked(step, task.cut)
+        if task.frame_time is not None and (self.causal or tracked is None):
+            settled = Settled(task.frame_time, tracked, task.frame_time)
+            return replace(state, settled=(*state.settled, settled))
+        assert tracked is not None
+        waiting = () if self.causal else (*state.unsmoothed, tracked)
+        last = tracked if task.frame_time is None else state.last
+        return replace(state, last=last, unsmoothed=waiting)
 
     def _smooth(self, states: list[VideoState]) -> bool:
-        """Run backwards through waiting steps, and settle the first. False if none is ready."""
-        # Settling several steps at once shares one backward pass between them.
+        """Run backwards through waiting windows, and settle the first. False if none is ready."""
+        # Settling several windows at once shares one backward pass between them.
         count, reach = max(self.look_ahead, 1), max(2 * self.look_ahead, 1)
         ready = {
             stream: state.unsmoothed[:reach]
@@ -177,19 +172,21 @@ class Engine(nn.Module):
             return False
         kept = {s: len(waiting) if _ends_stream(waiting) else count for s, waiting in ready.items()}
         homes = {s: _first_home(states[s].times, w, kept[s]) for s, w in ready.items()}
-        futures: dict[tuple[int, int], Estimate] = {}
+        futures: dict[tuple[int, int], Tensor] = {}
         for back in range(1, reach if self.look_ahead else 0):
             later = [(s, len(w) - back) for s, w in ready.items() if len(w) - back > homes[s]]
             if not later:
                 break
-            step = join([ready[stream][index].step for stream, index in later])
-            earlier = look_back(step, None if back == 1 else join([futures[key] for key in later]))
+            step = join([ready[stream][index].step for stream, index in later], _NOT_LOOKED_BACK_ON)
+            future = None if back == 1 else join([futures[key] for key in later])
+            earlier = self.tracker.look_back(step, future)
+            assert earlier is not None
             for (stream, index), row in zip(later, split(earlier, [1] * len(later)), strict=True):
                 futures[stream, index - 1] = row
         for stream, waiting in ready.items():
             state, horizon = states[stream], waiting[-1].cut.end
             settled = tuple(
-                Settled(tracked.until, tracked, horizon, futures.get((stream, index)))
+                Settled(tracked.cut.until, tracked, horizon, futures.get((stream, index)))
                 for index, tracked in enumerate(waiting[: kept[stream]])
             )
             states[stream] = replace(
@@ -198,14 +195,25 @@ class Engine(nn.Module):
         return True
 
 
+def _balance(cut: Cut, state: VideoState) -> tuple[float, float]:
+    return (state.film and state.film.balance(cut.start)) or cut.balance()
+
+
 def _ends_stream(waiting: Sequence[Tracked]) -> bool:
-    return bool(waiting) and waiting[-1].until == math.inf
+    return bool(waiting) and waiting[-1].cut.until == math.inf
 
 
 def _first_home(times: Sequence[float], waiting: Sequence[Tracked], kept: int) -> int:
-    """The first of the ``kept`` steps that serves a frame; past all of them if none does."""
-    home = bisect.bisect_left([step.until for step in waiting[:kept]], times[0]) if times else kept
+    """The first of the ``kept`` windows that serves a frame; past all of them if none does."""
+    reaches = [tracked.cut.until for tracked in waiting[:kept]]
+    home = bisect.bisect_left(reaches, times[0]) if times else kept
     return home if home < kept else len(waiting)
+
+
+def _own_events(window: Window, cuts: Sequence[Cut]) -> Window:
+    """Without the places at which all rows have borrowed events, or padding."""
+    own = slice(min(cut.borrowed for cut in cuts), max(len(cut.context) for cut in cuts))
+    return replace(window, events=window.events.select(own).replace(span=window.events.span))
 
 
 def _due_frames(states: Sequence[VideoState], rows: int) -> list[Due]:

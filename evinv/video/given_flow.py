@@ -1,4 +1,4 @@
-"""The user's flow, which is stated at some times, as that of any step."""
+"""The user's flow, which is stated at some times, as the motion of any window."""
 
 from __future__ import annotations
 
@@ -11,6 +11,9 @@ import torch
 from torch import Tensor
 
 from evinv._tensors import upload
+from evinv.motion import Motion
+
+_SAMPLES = 64  # Of a window's time.
 
 
 @dataclass(frozen=True)
@@ -28,20 +31,21 @@ class GivenFlow:
         return GivenFlow(tuple(known), tuple(known.values()))
 
     def since(self, time: float) -> GivenFlow:
-        """Without what no step from this time on needs."""
+        """Without what no window from this time on needs."""
         first = max(bisect.bisect_right(self.times, time) - 1, 0)
         return GivenFlow(self.times[first:], self.fields[first:])
 
-    def over(self, start: float, end: float) -> Tensor:
-        """The mean over a stretch."""
+    def over(self, start: float, end: float) -> Motion:
+        """The steady acceleration that fits a stretch best, as a batch of one."""
         near = self.since(start)
         count = min(bisect.bisect_left(near.times, end) + 1, len(near.times))
-        fields, knots = torch.stack(near.fields[:count]), np.subtract(near.times[:count], start)
-        edges = np.clip([0, *knots, end - start], 0, end - start)
-        middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges) + 1e-15
-        shares = [
-            np.average(np.interp(middles, knots, row), weights=widths) for row in np.eye(count)
-        ]
+        fields, middle = torch.stack(near.fields[:count]), (start + end) / 2
+        offsets = ((np.arange(_SAMPLES) + 0.5) / _SAMPLES - 0.5) * (end - start)
+        knots = np.subtract(near.times[:count], middle)
+        shares = np.stack([np.interp(offsets, knots, row) for row in np.eye(count)])
+        rates = shares @ offsets / max(float(offsets @ offsets), 1e-18)
+        table = torch.tensor(np.stack([shares.mean(1), rates]), dtype=fields.dtype)
         # A matrix product could be rounded to TF32.
-        table = upload(torch.tensor(shares, dtype=fields.dtype), fields.device)
-        return (table.view(-1, 1, 1, 1) * fields).sum(0)
+        both = (upload(table, fields.device)[:, :, None, None, None] * fields).sum(1)
+        t_ref = fields.new_full((1,), middle, dtype=torch.float64)
+        return Motion(both[:1], fields.new_ones(1), t_ref, both[1:])

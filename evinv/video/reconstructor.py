@@ -1,4 +1,4 @@
-"""A stream of events in, frames out: steps are cut, filtered and smoothed as the events arrive."""
+"""A stream of events in, frames out: windows are cut, tracked and fused as the events arrive."""
 
 from __future__ import annotations
 
@@ -17,10 +17,9 @@ from evinv.frames.streamed import StreamedFilm
 from evinv.motion import MotionEstimator
 from evinv.pipelines.image import Reconstructor
 from evinv.video.engine import Engine
-from evinv.video.filter import VideoFilter
 from evinv.video.frame import Frame
 from evinv.video.rows import Placement
-from evinv.video.stream import VideoState
+from evinv.video.state import VideoState
 from evinv.video.windows import WindowRule
 
 __all__ = ["VideoReconstructor", "VideoState"]
@@ -32,20 +31,19 @@ class VideoReconstructor(nn.Module):
     The frames do not depend on how the stream is cut into chunks, and the state has a fixed size.
 
     Args:
-        reconstructor: Sets the prior, motion, scale and colour. By default TV. Its ``auto`` motion
-            starts the filter's tracking off, and any other gives the flow of every step.
+        reconstructor: Sets the prior, motion, scale and colour. By default TV, with motion that
+            may vary within a window.
         causal: Use no event later than the frame's time.
-        look_ahead: Otherwise, the least number of later steps that a frame draws on. By default
-            8, or 1 if ``fast``.
-        window_events, window_seconds: The length of a step. By default it follows the motion.
+        look_ahead: Otherwise, the least number of later windows that a frame draws on. By default
+            6, or 1 if ``fast``.
+        window_events, window_seconds: The length of a window. By default it follows the motion.
         filter_noise: Remove hot pixels.
-        fast: Take longer steps.
-        batch_size: Frames that are solved together.
+        fast: Use longer windows, and do not compare them with the belief.
+        batch_size: Windows whose motion is found together, and frames that are solved together.
         frames: The camera's own frames come with the stream. Images are then in their units and
             on their clock, and unless ``causal``, each waits for the next of them.
         response: How events relate to those frames; it implies ``frames``. By default it is
             estimated from the frames that have gone by.
-        filter: By default a :class:`VideoFilter` with the shipped weights.
     """
 
     def __init__(
@@ -61,14 +59,12 @@ class VideoReconstructor(nn.Module):
         batch_size: int = 8,
         frames: bool = False,
         response: Response | None = None,
-        filter: VideoFilter | None = None,
     ) -> None:
         super().__init__()
-        filter = filter or VideoFilter()
         if causal and look_ahead:
-            warn_unused(["look_ahead"], "causal frames draw on no later step")
+            warn_unused(["look_ahead"], "causal frames draw on no later window")
         if look_ahead is None:
-            look_ahead = 1 if fast else filter.config.look_ahead
+            look_ahead = 1 if fast else 6
         if look_ahead < 0 or batch_size < 1:
             raise InputError("look_ahead must not be negative, and batch_size must be positive")
         if reconstructor is None:
@@ -77,20 +73,17 @@ class VideoReconstructor(nn.Module):
             raise InputError(
                 f"expected a module such as evinv.Reconstructor('tv'), not {reconstructor!r}"
             )
-        rule = WindowRule(window_events, window_seconds, 2 if fast else 1, True, filter.config)
-        self.engine = Engine(reconstructor, filter, rule, causal, look_ahead, filter_noise)
+        rule = WindowRule(window_events, window_seconds, stretch=2 if fast else 1)
+        self.engine = Engine(reconstructor, rule, causal, look_ahead, filter_noise, fast)
         self.causal, self.look_ahead, self.batch_size = causal, look_ahead, batch_size
         self._film = None
         if frames or response is not None:
             reconstructor.check_takes_frames()
             self._film = StreamedFilm(causal, filter_noise, response)
-        else:
-            reconstructor.formulation.warn_if_set(("mean_pull",), "the filter sets the levels")
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        # Up to evinv 0.6, each of these listed the weights.
-        holders = ("engine.tracker", "engine.explainer", "tracker", "cutter")
-        renamed = {f"{name}.reconstructor.": "engine.reconstructor." for name in holders}
+        holders = ("engine.explainer", "tracker", "cutter")  # Up to 0.6, each listed the weights.
+        renamed = {f"{name}.reconstructor.": "engine.tracker.reconstructor." for name in holders}
         merge_keys(state, prefix, renamed)
         super()._load_from_state_dict(state, prefix, *rest)
 
@@ -155,6 +148,9 @@ class VideoReconstructor(nn.Module):
         where = Placement(state.windows.device or torch.device("cpu"), self.batch_size)
         while (advanced := self.engine([state], where)) is not None:
             (ready,), (state,) = advanced
+            if state.tone is not None and state.tone[0].requires_grad:
+                # Or a trainable prior would chain every frame's graph to an endless stream.
+                state = replace(state, tone=(state.tone[0].detach(), state.tone[1]))
             yield from ready
         return pruned(state)
 
@@ -164,10 +160,10 @@ def default_reconstructor(prior: str, fast: bool) -> Reconstructor:
 
 
 def pruned(state: VideoState) -> VideoState:
-    """Without the steps, the camera's frames and the flow that nothing to come needs."""
+    """Without the windows, the camera's frames and the flow that nothing to come needs."""
     film, windows = state.film, state.windows
     if isinstance(film, StreamedFilm):
         film = film.since(min([*state.asked[:1], state.earliest_time - max(film.shift, 0)]))
-    if windows.flow and windows.last:
-        windows = replace(windows, flow=windows.flow.since(windows.last.end))
+    if windows.flow and windows.last:  # The next window may borrow from the last.
+        windows = replace(windows, flow=windows.flow.since(windows.last.start))
     return replace(state, film=film, windows=windows).without_spent()

@@ -28,7 +28,6 @@ from evinv.priors import PlugAndPlay, Prior, Tikhonov, load_denoiser
 from evinv.settings import Settings
 from evinv.solvers import ConjugateGradient
 from evinv.video.batching import run_segments
-from evinv.video.filter import VideoFilter
 from evinv.video.frame import Frame
 from evinv.video.independent import IndependentWindows
 from evinv.video.reconstructor import VideoReconstructor
@@ -71,8 +70,6 @@ class RecordingReconstructor(nn.Module):
         formulation: In place of the settings' preset.
     """
 
-    filter: VideoFilter
-
     def __init__(
         self,
         settings: Settings | None = None,
@@ -106,23 +103,17 @@ class RecordingReconstructor(nn.Module):
         )
         if settings.fast and prior is None and isinstance(self.reconstructor.prior, Tikhonov):
             self.reconstructor.prior.solver = ConjugateGradient(_FAST_TOLERANCE)
-        self.independent, self.filter = IndependentWindows(settings), VideoFilter()
+        self.independent = IndependentWindows(settings)
 
     @property
     def video(self) -> VideoReconstructor:
-        """The stream's driver. It borrows ``reconstructor`` and ``filter``, and is no submodule."""
+        """The stream's driver. It only borrows ``reconstructor``, so it is no submodule."""
         if isinstance(video := self._modules.get("video"), VideoReconstructor):  # The user's own.
             return video
-        video, parts = vars(self).get("_driver"), (self.reconstructor, self.filter)
-        if video is None or parts != (video.engine.reconstructor, video.engine.filter):
+        video = vars(self).get("_driver")
+        if video is None or video.engine.tracker.reconstructor is not self.reconstructor:
             video = vars(self)["_driver"] = self._video(self.reconstructor)
         return video
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "filter" not in self._modules:  # Saved whole by evinv 0.6.
-            self.filter = self.video.engine.filter
-            del self._modules["video"]
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         merge_keys(state, prefix, _EARLIER_KEYS)
@@ -257,7 +248,6 @@ class RecordingReconstructor(nn.Module):
             filter_noise=settings.filter_noise is not False,
             fast=settings.fast,
             frames=settings.frames,
-            filter=self.filter,
         )
 
     def _deliver(self, recording: Recording, frames: Iterator[Frame]) -> Iterator[Frame]:

@@ -1,27 +1,26 @@
-"""From settled steps to frames: one solve, and one read by the host, for all of them."""
+"""From settled windows to frames: one solve, and one read by the host, for all of them."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
-from evinv._tensors import download, full_precision, upload
-from evinv.pipelines.image import Reconstructor
-from evinv.video.config import FilterConfig
-from evinv.video.data_term import certainty, data_term
-from evinv.video.filter import displacement_of, initial_state
+from evinv._tensors import download, upload
+from evinv.video import belief as beliefs
+from evinv.video.clock import own_time
 from evinv.video.frame import Frame, completed
-from evinv.video.inputs import counts_events
 from evinv.video.rows import Placement, join, split
-from evinv.video.smoother import no_future, smoothed
-from evinv.video.state import Estimate
-from evinv.video.stream import Settled, Tracked, VideoState
+from evinv.video.state import Settled, VideoState
+from evinv.video.tone import anchored, follow
+from evinv.video.tracker import Tracker
+
+if TYPE_CHECKING:
+    from evinv.pipelines.image import Reconstructor
 
 
 @dataclass(frozen=True)
@@ -33,26 +32,26 @@ class Due:
     asked: float
     home: Settled
 
+    @property
+    def position(self) -> float:
+        """Its time, counted in windows."""
+        if self.home.tracked is None:
+            return 0.0
+        cut = self.home.tracked.cut
+        return cut.position + cut.length * cut.passed(self.time)
 
-@dataclass(frozen=True)
-class _Known:
-    """For some frames: the image, the mean threshold, and the confidence of the flow."""
 
-    image: Estimate
-    unit: Tensor
-    confidence: Tensor
+def blank_belief(model: Reconstructor, size: tuple[int, int], like: Tensor) -> Tensor:
+    """What is known of one stream before its first event."""
+    return like.new_zeros(()).expand(model.channels, 7, *(side * model.scale for side in size))
 
 
 def render(
-    model: Reconstructor,
-    config: FilterConfig,
-    states: list[VideoState],
-    due: list[Due],
-    where: Placement,
-    causal: bool,
+    tracker: Tracker, states: list[VideoState], due: list[Due], where: Placement, causal: bool
 ) -> tuple[list[list[Frame]], list[VideoState]]:
     """Each stream's frames among those that are due, and its state after them."""
-    known = _known(model, states, due, where, causal)
+    model = tracker.reconstructor
+    belief, confidence = _known(tracker, states, due, where, causal)
     films = [states[item.stream].film for item in due]
     carried = [
         None if film is None else film.carried(item.asked, where.device)
@@ -62,35 +61,29 @@ def render(
         (states[item.stream].windows.waiting().size, own and own.tint.shape)
         for item, own in zip(due, carried, strict=True)
     ]
-    groups = [list(rows) for _, rows in itertools.groupby(range(len(due)), kinds.__getitem__)]
     pictures: list[Tensor] = []
     # A learned prior sees the image's border, so each size is solved without the canvas around it.
-    for rows, own in zip(groups, split(known, list(map(len, groups))), strict=True):
-        height, width = (side * model.scale for side in kinds[rows[0]][0])
-        image = tree_map(lambda v, h=height, w=width: v[..., :h, :w], own.image)
-        unit = model.per_colour(own.unit)
+    for ((height, width), _), group in itertools.groupby(range(len(due)), kinds.__getitem__):
+        rows = list(group)
+        own_belief = belief.unflatten(0, (len(due), -1))[rows[0] : rows[-1] + 1].flatten(0, 1)
+        own_belief = own_belief[..., : height * model.scale, : width * model.scale]
         if guides := [guide for row in rows if (guide := carried[row]) is not None]:
             evidence = join(guides).fuse().scaled(model.scale)
-            slopes = torch.cat([image.gradient.matrix, image.gradient.vector * unit], 1)
+            slopes = beliefs.without_stray_directions(own_belief[:, :5])
             solved = evidence.solve(model.prior, slopes, model.scale, False, model.differences)
             shown = evidence.picture(solved.log_brightness)
+            pictures += torch.cat([*shown, beliefs.certainty(own_belief)], 1)
         else:
-            with full_precision(unit):
-                data = data_term(image, unit, model, config)
-            log_brightness = model.join_colours(model.prior(data).log_brightness)
-            shown = model.display(log_brightness), log_brightness
-        sure = certainty(image.gradient.matrix).unflatten(0, (len(rows), -1)).mean(1)
-        pictures += torch.cat([*shown, sure], 1)
-    confidence = known.confidence
+            pictures += _from_events(tracker, own_belief, states, [due[row] for row in rows])
     if where.to_host:
         confidence, *pictures = download([confidence.to(pictures[0].dtype), *pictures])
 
     frames: list[list[Frame]] = [[] for _ in states]
     for item, film, picture, trust in zip(due, films, pictures, confidence.tolist(), strict=True):
-        (display, log_brightness), sure = picture[:-1].chunk(2), picture[-1:]
+        (image, log_brightness), certainty = picture[:-1].chunk(2), picture[-1:]
         origin = states[item.stream].windows.origin if item.home.tracked else item.time
         span = (origin, item.home.horizon if item.home.tracked else item.time)
-        frame = Frame(item.asked, display, log_brightness, trust, span, certainty=sure)
+        frame = Frame(item.asked, image, log_brightness, trust, span, certainty=certainty)
         frames[item.stream].append(completed(frame, film))
     return frames, [
         replace(state, times=state.times[len(made) :], asked=state.asked[len(made) :])
@@ -98,45 +91,47 @@ def render(
     ]
 
 
-def flow_at(model: Reconstructor, tracked: Tracked, time: float) -> Tensor:
-    """``(2, H, W)`` in pixels per second. It dies away where the events pause."""
-    cut, given = tracked.cut, tracked.input
-    travel = displacement_of(tracked.step.state.flow, given)[0]
-    if not (counts_events(cut, model) and len(cut.events)):
-        return travel / cut.seconds
-    # The rate of the nearest events, half of the step's, tells its pace at that time.
-    times = np.concatenate([[cut.start], cut.events.t.detach().numpy()])
-    place, reach = int(times.searchsorted(time)), len(times) // 4 + 1
-    first, last = max(place - reach, 0), min(place + reach, len(times) - 1)
-    seconds = max(max(times[last], time) - min(times[first], time), 1e-9)
-    return travel * float((last - first) / len(cut.events) / seconds)
+def _from_events(
+    tracker: Tracker, belief: Tensor, states: list[VideoState], due: list[Due]
+) -> Tensor:
+    """Images, log brightness and certainty as planes. It moves each state's tone curve on."""
+    model, data = tracker.reconstructor, tracker.data_term(belief)
+    solved = model.join_colours(model.prior(data).log_brightness)
+    # The data term's own certainty leaves out stray directions, and so is lower than the belief's.
+    maps = torch.cat([beliefs.unseen(belief), beliefs.certainty(belief)], 1)
+    unseen, certainty = maps.unflatten(0, (len(due), -1)).mean(1).split(1, 1)
+    log_brightness, levels = anchored(solved, unseen, model.prior)
+    eased = []
+    for item, own in zip(due, levels.split(1), strict=True):
+        tone = follow(states[item.stream].tone, own, item.position)
+        states[item.stream] = replace(states[item.stream], tone=tone)
+        eased.append(tone[0])
+    image = model.tone_map(log_brightness, torch.cat(eased))
+    return torch.cat([image, log_brightness, certainty], 1)
 
 
 def _known(
-    model: Reconstructor,
-    states: Sequence[VideoState],
-    due: list[Due],
-    where: Placement,
-    causal: bool,
-) -> _Known:
-    events = states[due[0].stream].windows.waiting()
+    tracker: Tracker, states: Sequence[VideoState], due: list[Due], where: Placement, causal: bool
+) -> tuple[Tensor, Tensor]:
+    """The belief at each frame's time, and the confidence of its window's motion."""
+    model, events = tracker.reconstructor, states[due[0].stream].windows.waiting()
     zero = torch.zeros(1, dtype=events.dtype, device=where.device)
-    blank = initial_state(model, where.canvas or events.size, zero).image
-    pairs = [(item, item.home.tracked) for item in due if item.home.tracked]
-    rows: list[_Known] = []
-    if pairs:
-        step = join([own.step for _, own in pairs])
-        image = step.state.image
-        if not causal:
-            shares = [
-                own.cut.passed(item.time, counts_events(own.cut, model)) for item, own in pairs
-            ]
-            future = join([item.home.future or no_future(own.step) for item, own in pairs])
-            share = upload(torch.tensor(shares, dtype=torch.float64), where.device)
-            image = smoothed(model, join([own.input for _, own in pairs]), step, future, share)
-        found = _Known(image, join([own.unit for _, own in pairs]), step.mean_confidence())
-        if len(pairs) == len(due):
-            return found
-        rows = split(found, [1] * len(pairs))
-    nothing, tracked = _Known(blank, zero.view(1, 1, 1, 1), zero), iter(rows)
-    return join([next(tracked) if item.home.tracked else nothing for item in due])
+    blank = blank_belief(model, where.canvas or events.size, zero)
+    tracked = [(item, item.home.tracked) for item in due if item.home.tracked]
+    known = [own.step.after for _, own in tracked]
+    if tracked and not causal:
+        times = [own_time(own.cut, model, item.time) for item, own in tracked]
+        futures = [blank if item.home.future is None else item.home.future for item, _ in tracked]
+        belief = tracker.belief_at(
+            join([own.step for _, own in tracked], ("agreement", "observed", "after", "passage")),
+            upload(torch.tensor(times, dtype=torch.float64), where.device),
+            join(futures),
+        )
+        known = [belief] if len(tracked) == len(due) else split(belief, [1] * len(tracked))
+    if len(tracked) < len(due):
+        rows = iter(known)
+        known = [next(rows) if item.home.tracked else blank for item in due]
+    return (
+        join(known),
+        join([d.home.tracked.step.window.confidence if d.home.tracked else zero for d in due]),
+    )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -21,23 +21,28 @@ class Placement:
     """Where a batch runs.
 
     Attributes:
-        rows: The most frames in one operation, and steps between two looks at what is due.
+        rows: The most windows or frames in one operation, unless there are more streams.
         canvas: The ``(H, W)`` on which sensors of different sizes share it.
         to_host: Return frames on the CPU.
+        windows: The most windows whose motion is found together, if that is more than ``rows``.
     """
 
     device: torch.device
     rows: int
     canvas: tuple[int, int] | None = None
     to_host: bool = False
+    windows: int = 1
 
-    def steps_each(self, streams: int) -> int:
-        """How many steps each of so many streams may take in one go."""
-        return max(1, self.rows // streams)
+    def windows_each(self, streams: int) -> int:
+        """How many windows each of so many streams may add to a step."""
+        return max(1, max(self.rows, self.windows) // streams)
 
 
-def join(parts: Sequence[Rows]) -> Rows:
-    """One batch from several: of tensors, of events, or of dataclasses that hold them."""
+def join(parts: Sequence[Rows], without: Collection[str] = ()) -> Rows:
+    """One batch from several: of tensors, of events, or of dataclasses that hold them.
+
+    The fields named in ``without`` are not worth a copy, and may be None in the result.
+    """
     first: Any = parts[0]
     each: Sequence[Any] = parts
     if first is None or len(parts) == 1:
@@ -46,7 +51,10 @@ def join(parts: Sequence[Rows]) -> Rows:
         return torch.cat(list(each))  # type: ignore[return-value]
     if isinstance(first, Events):
         return _join_events(each)  # type: ignore[return-value]
-    fields = {name: join([getattr(part, name) for part in each]) for name in vars(first)}
+    fields = {
+        name: None if name in without else join([getattr(part, name) for part in each])
+        for name in vars(first)
+    }
     return type(first)(**fields)
 
 

@@ -20,12 +20,18 @@ from evinv.io import Recording
 from evinv.io.infer import KNOWN_SENSORS
 from evinv.io.limits import check_frame_count
 from evinv.video.engine import Engine
+from evinv.video.tone import TONE_MEMORY
 from evinv.video.windows import WindowRule, usual_count
 
 if TYPE_CHECKING:
     from evinv.frames.recorded import RecordedFilm
 
-_STEPS_PER_PROBE = 8
+# Windows that a segment tracks before its first frame. All that is older has faded from a belief.
+_WARM_UP = 32
+_SEGMENT_WORK = 320  # Windows and frames together.
+_WINDOWS_PER_PROBE = 8
+# Earlier frames that a segment solves again and drops, so that its tone curve joins on.
+_LEAD_IN_FRAMES, _LEAD_IN_WINDOWS = 8, 4 * TONE_MEMORY
 # Events from which the polarities' balance is taken, where the future may be used.
 _BALANCE_EVENTS = 1_000_000
 _CANVAS_STEP = 32
@@ -37,7 +43,7 @@ class Segment:
 
     Attributes:
         frames: Their positions among the times that were asked for.
-        times: Theirs.
+        times: The times of a few frames that lead in, and then theirs.
         first: The index of the event at which tracking begins.
         canvas: The ``(H, W)`` on which it is computed, if that is larger than its sensor.
         film: The camera's own frames, if they are used.
@@ -94,29 +100,38 @@ def plan_segments(
     """Segments for ascending times. Events that lie far from every frame are passed over."""
     shift = 0.0 if film is None else film.shift
     rule, indices = engine.rule, [recording.index_at(time + shift) for time in times]
-    config = rule.config
-    # Each frame's place counted in steps, from the length that steps have around it.
+    # Each frame's place counted in windows, from the length that windows have around it.
     places, probed, length = [0.0], -math.inf, 1
     for previous, index in itertools.pairwise(indices):
-        if index - probed > _STEPS_PER_PROBE * length:
+        if index - probed > _WINDOWS_PER_PROBE * length:
             probed, length = index, rule.typical(recording, index, back=True)
         places.append(places[-1] + (index - previous) / length)
     starts = [0] if times else []
     for frame in range(1, len(times)):
         work = places[frame] - places[starts[-1]] + frame - starts[-1]
-        if work >= config.segment_work or places[frame] - places[frame - 1] > 2 * config.warm_up:
+        if work >= _SEGMENT_WORK or places[frame] - places[frame - 1] > 2 * _WARM_UP:
             starts.append(frame)
     segments = []
     for start, stop in zip(starts, [*starts[1:], len(times)], strict=False):
-        first, own = _warm_up_start(recording, rule, indices[start]), tuple(times[start:stop])
+        near = int(np.searchsorted(places, places[start] - _LEAD_IN_WINDOWS))
+        if film is not None and film.around(times[start]):
+            near = start  # Images in the frames' units have no tone curve.
+        stride = -(-(start - near) // _LEAD_IN_FRAMES) or 1
+        lead_in = range(start - 1, near - 1, -stride)[::-1]
+        own = tuple(times[frame] for frame in (*lead_in, *range(start, stop)))
+        first = _warm_up_start(recording, rule, indices[start])
+        if lead_in:
+            first = min(first, _warm_up_start(recording, rule, indices[near], _WINDOWS_PER_PROBE))
         segments.append(Segment(engine, recording, range(start, stop), own, first, canvas, film))
     return segments
 
 
-def _warm_up_start(recording: Recording, rule: WindowRule, index: int) -> int:
-    for _ in range(0, rule.config.warm_up, _STEPS_PER_PROBE):
+def _warm_up_start(
+    recording: Recording, rule: WindowRule, index: int, windows: int = _WARM_UP
+) -> int:
+    for _ in range(windows // _WINDOWS_PER_PROBE):
         if index > 0:
-            index -= _STEPS_PER_PROBE * rule.typical(recording, index, back=True)
+            index -= _WINDOWS_PER_PROBE * rule.typical(recording, index, back=True)
     return max(index, 0)
 
 

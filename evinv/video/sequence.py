@@ -18,13 +18,12 @@ from evinv.events import Events
 from evinv.frames import CameraFrame, Response
 from evinv.pipelines.diagnosis import check_positive, warn
 from evinv.pipelines.image import Reconstructor
-from evinv.video.filter import VideoFilter
+from evinv.video.clock import true_flow
 from evinv.video.given_flow import GivenFlow
 from evinv.video.reconstructor import VideoReconstructor, default_reconstructor, pruned
-from evinv.video.render import flow_at
 from evinv.video.rows import Placement
+from evinv.video.state import VideoState
 from evinv.video.stored import Stored
-from evinv.video.stream import VideoState
 
 __all__ = ["SequenceReconstruction", "SequenceReconstructor", "SequenceState"]
 
@@ -65,14 +64,15 @@ class SequenceReconstruction(TensorContainer):
 
 
 class SequenceReconstructor(nn.Module):
-    """Events to video, batched and differentiable.
+    """Events to video, batched and differentiable. Estimated motion carries no gradient.
 
     Args:
-        reconstructor: Sets the prior, motion, thresholds, scale and colour. By default the CNN.
+        reconstructor: Sets the prior, motion, thresholds, scale and colour. By default the CNN,
+            with motion that may vary within a window.
         checkpointing: Do the work again in the backward pass, to save memory.
         causal, look_ahead, window_events, window_seconds, filter_noise: As for
             :class:`VideoReconstructor`.
-        fast, batch_size, frames, response, filter: Likewise.
+        fast, batch_size, frames, response: Likewise.
     """
 
     def __init__(
@@ -89,13 +89,11 @@ class SequenceReconstructor(nn.Module):
         frames: bool = False,
         response: Response | None = None,
         checkpointing: bool = False,
-        filter: VideoFilter | None = None,
     ) -> None:
         super().__init__()
         if reconstructor is None:
             reconstructor = default_reconstructor("cnn", fast)
         self.reconstructor, self.checkpointing = reconstructor, checkpointing
-        self.filter = filter or VideoFilter()
         # The driver is no submodule, so that a state dict's names do not depend on the engine.
         self._driver = functools.partial(
             VideoReconstructor,
@@ -109,7 +107,7 @@ class SequenceReconstructor(nn.Module):
             frames=frames,
             response=response,
         )
-        self._driver(reconstructor, look_ahead=look_ahead, filter=self.filter)  # It checks them.
+        self._driver(reconstructor, look_ahead=look_ahead)  # It checks the options.
 
     def forward(
         self,
@@ -134,7 +132,7 @@ class SequenceReconstructor(nn.Module):
             raise InputError(f"events must be evinv.Events, not {type(events).__name__}")
         model, video, events = (
             self.reconstructor,
-            self._driver(self.reconstructor, filter=self.filter),
+            self._driver(self.reconstructor),
             events.batched(),
         )
         asked = _checked_times(times, len(events))
@@ -185,8 +183,11 @@ class SequenceReconstructor(nn.Module):
         streams = self._run(video, streams, events.x, made, flow is None)
         # The last frames are made as if the events ended here. The state goes on without that end.
         ended = [video._fed(stream, None, (), True, ()) for stream in streams]
-        self._run(video, ended, events.x, made, flow is None)
-        kept = tuple(pruned(replace(stream, times=(), asked=())) for stream in streams)
+        ended = self._run(video, ended, events.x, made, flow is None)
+        kept = tuple(
+            pruned(replace(stream, times=(), asked=(), tone=end.tone))
+            for stream, end in zip(streams, ended, strict=True)
+        )
         image, log_brightness, certainty, *found = (
             torch.stack(planes).unflatten(0, (len(events), -1))
             for planes in zip(*(frame for sample in made for frame in sample), strict=True)
@@ -225,7 +226,7 @@ class SequenceReconstructor(nn.Module):
         tracked = next(home.tracked for home in stream.settled if home.until >= time)
         if tracked is None:
             return like.new_zeros(2, *stream.windows.waiting().size)
-        return flow_at(self.reconstructor, tracked, time)
+        return true_flow(tracked, self.reconstructor, time)
 
 
 def _checked_times(times: Tensor | Sequence[Sequence[float]], batch: int) -> list[list[float]]:

@@ -13,10 +13,9 @@ from torch import Tensor
 from evinv.errors import InputError
 from evinv.events import Events
 from evinv.frames.streamed import StreamedFilm
-from evinv.video.migration import rewound
 
 # Change it whenever what a state holds changes its meaning.
-VERSION = "step-filter-1"
+VERSION = "window-filter-1"
 
 
 class Stored:
@@ -35,9 +34,8 @@ class Stored:
         return {"version": VERSION, "fields": _plain(self)["fields"]}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        if "version" not in stored:  # Pickled whole by evinv 0.6.
-            vars(self).update(rewound(stored))
-            return
+        if "version" not in stored:  # Pickled whole by evinv 0.7 or earlier.
+            stored = {"version": "window-filter-1", "fields": stored}
         if stored["version"] != VERSION:
             raise InputError(
                 f"the state was saved as {stored['version']!r}, and this evinv reads {VERSION!r}: "

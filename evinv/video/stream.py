@@ -1,126 +1,163 @@
-"""All that one stream of video carries from step to step."""
+"""One stream's events on the host, and the windows that are cut from them."""
 
 from __future__ import annotations
 
-import itertools
+import functools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
 
-from torch import Tensor
+import numpy as np
+import torch
 
 from evinv.errors import InputError
 from evinv.events import Events
-from evinv.video.cutting import Cut, WindowState
-from evinv.video.state import Estimate, Filtered, StepInput
-from evinv.video.stored import Stored
+from evinv.motion import Motion
+from evinv.video.given_flow import GivenFlow
+from evinv.video.windows import WindowRule
 
-if TYPE_CHECKING:
-    from evinv.frames.film import Film
+# A window that is shorter than this share of the one before borrows from it, to find its motion.
+_CONTEXT = 0.7
 
-__all__ = ["VideoState"]
+
+def _count_on(events: Events) -> int:
+    return int(np.count_nonzero(events.p.detach().numpy() > 0))
 
 
 @dataclass(frozen=True)
-class Tracked:
-    """A step that the filter has taken, as a batch of one.
+class Cut:
+    """A window's events, on the host.
 
     Attributes:
-        unit: The mean threshold, in which the filter counts.
-        until: The latest frame time that it serves.
+        context: The events that tell its motion: ``borrowed`` earlier ones, and then its own.
+        gap: Seconds between the window before and its first event.
+        until: The latest time for which it is the nearest window.
+        polarities: The numbers of ON and OFF events up to its end.
+        position, length: Where it begins in the stream, and how long it is, counted in windows.
+        motion: That of its context, if the flow is given.
     """
 
-    step: Filtered
-    input: StepInput
-    unit: Tensor
-    cut: Cut
+    context: Events
+    borrowed: int
+    gap: float
     until: float
+    polarities: tuple[float, float]
+    position: float
+    length: float = 1.0
+    motion: Motion | None = None
+
+    @functools.cached_property
+    def start(self) -> float:
+        return float(self.context.t[self.borrowed])
+
+    @functools.cached_property
+    def end(self) -> float:
+        return float(self.context.t[-1])
+
+    def balance(self) -> tuple[float, float]:
+        """ON and OFF counts that set its thresholds: half its own, and half the whole stream's.
+
+        A sensor's mismatch drifts with the light, but one window's also holds the scene's.
+        """
+        count, on = len(self.context), _count_on(self.context)
+        share = count / sum(self.polarities)
+        return on + share * self.polarities[0], count - on + share * self.polarities[1]
+
+    def passed(self, time: float) -> float:
+        """The share of its own events up to a time."""
+        own = self.context.t[self.borrowed :]
+        return int(torch.searchsorted(own, time, right=True)) / len(own)
 
 
 @dataclass(frozen=True)
-class Settled:
-    """All that some frames need.
+class WindowState:
+    """The events that no window holds yet.
 
     Attributes:
-        until: The latest frame time that it serves.
-        tracked: Their step, or None before the first event.
-        horizon: The time of the last event that they draw on.
-        future: What later steps tell, at this one's end.
+        origin, now: The times of the stream's first and latest event.
+        last: The last window.
+        flows_on: Whether no pause followed it, so that its motion may go on.
+        ended: Whether the stream has had its last event.
+        flow: The user's, in place of an estimate.
     """
 
-    until: float
-    tracked: Tracked | None
-    horizon: float
-    future: Estimate | None = None
+    pending: Events | None = None
+    origin: float = -math.inf
+    now: float = -math.inf
+    last: Cut | None = None
+    flows_on: bool = False
+    ended: bool = False
+    device: torch.device | None = None
+    flow: GivenFlow | None = None
 
+    def waiting(self) -> Events:
+        if self.pending is None:
+            raise InputError("the stream has had no events, so its size is unknown")
+        return self.pending
 
-@dataclass(frozen=True)
-class VideoState(Stored):
-    """All that a stream carries between calls. No call changes the state that it is given.
+    def extended(self, events: Events) -> WindowState:
+        if not isinstance(events, Events):
+            raise InputError(f"events must be evinv.Events, not {type(events).__name__}")
+        if events.t.ndim != 1:
+            raise InputError("a stream takes single packets; SequenceReconstructor takes batches")
+        if min(events.size) < 3:  # A canvas would hide that from the stages.
+            raise InputError(f"the sensor must have 3x3 pixels or more, not {events.size}")
+        device = events.device
+        (events,) = events.to("cpu").unbind()
+        # A copy even of the first chunk, since the caller may refill its buffers.
+        joined = Events.concatenate([events] if self.pending is None else [self.pending, events])
+        if not len(events):
+            return replace(self, pending=joined, device=device)
+        first, last = float(events.t[0]), float(events.t[-1])
+        if first < self.now or (events.t.diff() < 0).any():
+            raise InputError("a stream's events must be in time order, across chunks too")
+        origin = self.origin if self.now > -math.inf else first
+        return replace(self, pending=joined, origin=origin, now=last, device=device)
 
-    ``torch.save`` stores it with a version, and ``torch.load`` reads it with its defaults.
+    def cut(
+        self, rule: WindowRule, polarities: tuple[float, float], until: float = math.inf
+    ) -> WindowState | None:
+        """Take the next window as ``last``, if the events up to a time settle where it ends."""
+        if self.pending is None:
+            return None
+        # One more event must be known, to tell how far the window's frames reach.
+        known = min(self._count(until), len(self.pending) - 1)
+        events = self.pending.select(slice(max(known, 0)))
+        if (last := self.last) is None:
+            found = rule.length(events)
+        else:
+            seconds, own = last.end - last.start, len(last.context) - last.borrowed
+            found = rule.length(events, seconds, (own / last.length, seconds / last.length))
+        if found is None:
+            return None
+        count, length = found
+        reach = float(self.pending.t[count - 1 : count + 1].mean())
+        last = replace(self._first(count, reach, polarities), length=length)
+        rest = self.pending.select(slice(count, None))
+        return replace(self, pending=rest, last=last, flows_on=length == 1)
 
-    Attributes:
-        polarities: The numbers of ON and OFF events so far, which set the thresholds' balance.
-            Start with those of a longer stretch if they are known.
-        last: The newest step.
-        unsmoothed: Steps that wait for later ones.
-        times: Frames that are yet to come, on the events' clock.
-        tone: Not used: each frame has its own tone curve.
-        settled: Steps whose frames can be solved.
-        film: The camera's own frames, if they are used.
-        asked: The same times as they were asked for, which is on the film's clock if there is one.
-    """
+    def remainder(self, polarities: tuple[float, float], until: float) -> Cut | None:
+        """The unfinished window up to a time, if it has events."""
+        count = self._count(until)
+        if not count:
+            return None
+        usual = count if self.last is None else len(self.last.context)
+        return replace(self._first(count, until, polarities), length=min(count / usual, 1.0))
 
-    polarities: tuple[float, float] = (0.0, 0.0)
-    windows: WindowState = field(default_factory=WindowState)
-    last: Tracked | None = None
-    unsmoothed: tuple[Tracked, ...] = ()
-    times: tuple[float, ...] = ()
-    latest_time: float = -math.inf
-    tone: tuple[Tensor, float] | None = None
-    settled: tuple[Settled, ...] = ()
-    film: Film | None = None
-    asked: tuple[float, ...] = ()
+    def _count(self, until: float) -> int:
+        return int(torch.searchsorted(self.waiting().t, until, right=True))
 
-    @property
-    def earliest_time(self) -> float:
-        """The earliest time for which a frame can still be asked for, on the events' clock."""
-        if self.unsmoothed:
-            return self.unsmoothed[0].cut.start
-        return -math.inf if self.last is None else self.last.cut.end
+    def _first(self, count: int, until: float, polarities: tuple[float, float]) -> Cut:
+        own, last = self.waiting().select(slice(count)), self.last
+        on = _count_on(own)
+        counts = (polarities[0] + on, polarities[1] + count - on)
+        if last is None:
+            return Cut(own, 0, 0.0, until, counts, 0.0, motion=self._motion(own))
+        earlier = len(last.context) - last.borrowed
+        borrowed = max(round(_CONTEXT * earlier) - count, 0) if self.flows_on else 0
+        lent = last.context.select(slice(len(last.context) - borrowed, None))
+        context, gap = Events.concatenate([lent, own]), float(own.t[0]) - last.end
+        position = last.position + last.length
+        return Cut(context, borrowed, gap, until, counts, position, motion=self._motion(context))
 
-    @property
-    def awaits_film(self) -> bool:
-        """Whether the next frame has its step, and lacks only the camera's next picture."""
-        is_settled = self.times and self.settled and self.settled[-1].until >= self.times[0]
-        return bool(is_settled and self.film and self.film.awaits(self.asked[0]))
-
-    def without_spent(self) -> VideoState:
-        """Without the steps that no frame needs any more."""
-        time = self.times[0] if self.times else math.nan
-        return replace(self, settled=tuple(item for item in self.settled if item.until >= time))
-
-    def fed(
-        self, events: Events | None, times: Sequence[float] | Tensor = (), final: bool = False
-    ) -> VideoState:
-        """With more events, and more frames to make. ``final`` says that no events will follow."""
-        new = tuple(times.tolist() if isinstance(times, Tensor) else map(float, times))
-        ordered = itertools.pairwise((self.latest_time, *new))
-        if not all(earlier <= later < math.inf for earlier, later in ordered):
-            raise InputError("frame times must be finite and ascending, across calls too")
-        shift = 0.0 if self.film is None else self.film.shift
-        if new and new[0] + max(shift, 0) < self.earliest_time:
-            raise InputError(
-                f"the stream is past {new[0]:.6f} s: ask for a frame before or with the "
-                "chunk that holds its time"
-            )
-        windows = self.windows if events is None else self.windows.extended(events)
-        return replace(
-            self,
-            windows=replace(windows, ended=final),
-            times=self.times + tuple(time + shift for time in new),
-            asked=self.asked + new,
-            latest_time=new[-1] if new else self.latest_time,
-        )
+    def _motion(self, events: Events) -> Motion | None:
+        return self.flow.over(float(events.t[0]), float(events.t[-1])) if self.flow else None

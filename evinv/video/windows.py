@@ -1,4 +1,4 @@
-"""Where steps and windows end. The host reads it off the events alone, and waits for no device."""
+"""Where windows end. It is read off the events alone, on the host, so no device is waited for."""
 
 from __future__ import annotations
 
@@ -14,10 +14,22 @@ import torch
 from evinv.errors import InputError
 from evinv.events import Events
 from evinv.io import Recording
-from evinv.video.config import FilterConfig
 
-_DEFAULTS, _RUNGS_PER_OCTAVE = FilterConfig(), 3
+_CELL = 4  # Pixels. Early and late events part ways once the scene has moved by about a cell.
+# The share of their pattern by which they then differ, and by which they do if no likeness is left.
+_CHANGED, _UNLIKE = 0.5, 0.9
+_SIGNIFICANT = 6.0  # Deviations of noise.
+_FEWEST_EVENTS, _RUNGS_PER_OCTAVE = 128, 3
+_MOST_PER_PIXEL = 2
 _FIRST_READ, _INDEXED_AT_ONCE = 1 << 16, 1 << 13
+# Faster change is a sensor reading out its rows, and not the scene. A window lasts for a share of
+# the one before it at least, within these bounds.
+_SHORTEST_SECONDS, _SHORTEST_SHARE = (0.003, 0.012), 0.3
+# A window is searched for a break in so many parts. Across one, they share this much at most.
+_PARTS, _BROKEN = 12, 0.25
+_CLEAR = 3.0  # Deviations of noise by which some part must have a pattern.
+# A gap takes this share of a window's time, and so many times any other wait for an event.
+_GAP_SHARE, _GAP_RATIO = 0.15, 4.0
 
 
 def usual_count(size: tuple[int, int]) -> int:
@@ -67,21 +79,83 @@ def _pattern(sums: np.ndarray) -> np.ndarray:
     return heights.reshape(len(sums), 2, -1)
 
 
+def _until_changed(
+    cells: _Cells,
+    times: np.ndarray,
+    least: int,
+    most: int,
+    shortest: float,
+    usual: tuple[float, float] = (0.0, 0.0),
+) -> int | None:
+    """The fewest events whose early half no longer looks like the late half, or None for more.
+
+    Neither contrast nor the share of the sensor that is active matters to it. Flicker and
+    bursts make short stretches differ too, so one that falls short of the ``usual`` events and
+    seconds must differ the more.
+    """
+    for rung in itertools.count(_RUNGS_PER_OCTAVE):
+        half, count = (
+            round(_FEWEST_EVENTS * 2 ** (step / _RUNGS_PER_OCTAVE))
+            for step in (rung - _RUNGS_PER_OCTAVE, rung)
+        )
+        if min(count, most) > len(times):
+            break
+        if count >= most:
+            return most
+        if count >= least and (seconds := times[count - 1] - times[0]) >= shortest:
+            early, late = _pattern(cells.sums((0, half, count)))
+            even, odd = early - late
+            pattern, change = early[0] @ early[1] + late[0] @ late[1], even @ odd
+            shortfall = max(min(usual[0] / count, usual[1] / seconds), 1)
+            if change <= min(_CHANGED * math.sqrt(shortfall), _UNLIKE) * pattern:
+                continue
+            # Two bounds on the noise. The second holds no signal, which a small object needs.
+            noise = min(np.linalg.norm(even * odd), np.linalg.norm((even - odd) ** 2) / 12**0.5)
+            if change > _SIGNIFICANT * noise:
+                return count
+    return None
+
+
+def _lengths(rows: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+
+
+def _find_gap(times: np.ndarray) -> int | None:
+    """The number of events before a stretch that has none, in which anything may have happened."""
+    intervals = np.diff(times)
+    place = int(intervals.argmax())
+    longest, intervals[place] = intervals[place], 0
+    is_long = longest > _GAP_SHARE * (times[-1] - times[0])
+    return place + 1 if is_long and 0 < _GAP_RATIO * intervals.max() < longest else None
+
+
+def _find_break(cells: _Cells, times: np.ndarray, shortest: float) -> int | None:
+    """The number of events before a turn, a stall or a burst: where parts in a row are unlike."""
+    edges = np.linspace(0, len(times), _PARTS + 1).astype(int)
+    even, odd = _pattern(cells.sums(edges.tolist())).swapaxes(0, 1)
+    products = even * odd
+    own = products.sum(1)
+    if (own <= _CLEAR * _lengths(products)).all():
+        return None
+    across = (even[1:] * odd[:-1] + even[:-1] * odd[1:]) / 2
+    before, after = np.maximum.accumulate(own)[:-1], np.maximum.accumulate(own[::-1])[-2::-1]
+    margin = across.sum(1) + _lengths(across) - _BROKEN * np.minimum(before, after)
+    margin[times[edges[1:-1]] - times[0] < shortest] = 0
+    return int(edges[margin.argmin() + 1]) if margin.min() < 0 else None
+
+
 @dataclass(frozen=True)
 class WindowRule:
     """How long windows are: a ``count`` of events, some ``seconds``, or a few pixels of travel.
 
     Attributes:
-        stretch: A factor on that travel. Above 1, a window also holds the :func:`usual_count` at
-            least, so that a small object costs no more than a whole view.
-        is_step: They are the filter's steps, which are shorter than a window that stands alone.
+        stretch: A factor on that travel. Above 1, a whole window also holds the
+            :func:`usual_count` at least, so that a small object costs no more than a whole view.
     """
 
     count: int | None = None
     seconds: float | None = None
     stretch: int = 1
-    is_step: bool = False
-    config: FilterConfig = _DEFAULTS
 
     def __post_init__(self) -> None:
         if self.count is not None and self.seconds is not None:
@@ -89,42 +163,14 @@ class WindowRule:
         if not all(size is None or 0 < size < math.inf for size in (self.count, self.seconds)):
             raise InputError("a window's length must be positive")
 
+    def _least(self, size: tuple[int, int]) -> int:
+        return usual_count(size) if self.stretch > 1 else 0
+
     def _limit(self, size: tuple[int, int]) -> int:
-        most = self.config.most_per_pixel * (self.stretch if self.is_step else 2) * math.prod(size)
-        return max(round(most), 4 * self.config.fewest_events)
-
-    def _until_changed(self, events: Events, most: int, least: int = 0) -> int | None:
-        """The fewest events whose early half no longer looks like the late half, or None for more.
-
-        Neither contrast nor the share of the sensor that is active matters to it.
-        """
-        config, times = self.config, events.t.detach().numpy()
-        cells = _Cells(events, config.cell * self.stretch)
-        least = max(least, usual_count(events.size) if self.stretch > 1 else 0)
-        wanted = config.step_change if self.is_step else config.window_change
-        for rung in itertools.count(_RUNGS_PER_OCTAVE):
-            half, count = (
-                round(config.fewest_events * 2 ** (step / _RUNGS_PER_OCTAVE))
-                for step in (rung - _RUNGS_PER_OCTAVE, rung)
-            )
-            if min(count, most) > len(times):
-                break
-            if count >= most:
-                return most
-            if count >= least and times[count - 1] - times[0] >= config.shortest_seconds:
-                early, late = _pattern(cells.sums((0, half, count)))
-                even, odd = early - late
-                pattern, change = early[0] @ early[1] + late[0] @ late[1], even @ odd
-                if change <= wanted * pattern:
-                    continue
-                # Two bounds on the noise. The second holds no signal, which a small object needs.
-                noise = min(np.linalg.norm(even * odd), np.linalg.norm((even - odd) ** 2) / 12**0.5)
-                if change > config.significance * noise:
-                    return count
-        return None
+        return max(round(_MOST_PER_PIXEL * math.prod(size)), 4 * _FEWEST_EVENTS)
 
     def typical(self, recording: Recording, index: int, most: int = 0, back: bool = False) -> int:
-        """How many events make a window that begins at an index, or ends there, gaps aside.
+        """How many events make a window that begins at an index, or ends there, breaks aside.
 
         Where the recording ends sooner, it is all that there are. ``most`` caps the search.
         """
@@ -142,32 +188,34 @@ class WindowRule:
             events = recording.read_count(first, first + count)
             if back:
                 events = events.replace(t=-events.t).select(torch.arange(len(events)).flip(0))
-            found = self._until_changed(events, most)
+            cells, least = _Cells(events, _CELL * self.stretch), self._least(recording.size)
+            found = _until_changed(cells, events.t.numpy(), least, most, _SHORTEST_SECONDS[0])
             if found is not None or count == most:
                 return found or most
             count *= 4
 
-    def length(self, events: Events, previous: float = 0.0) -> int | None:
-        """How many of these events make the next window, or None if more are needed.
+    def length(
+        self, events: Events, previous: float = math.inf, usual: tuple[float, float] = (0.0, 0.0)
+    ) -> tuple[int, float] | None:
+        """How many of these events make the next window, and what share of a whole one it is.
 
-        Further events never change an answer. It is no less than a quarter of the ``previous``.
+        It is None if more events are needed. Further events never change an answer.
+        ``previous`` is how many seconds the window before lasted, and ``usual`` the events and
+        seconds that it would have had as a whole one.
         """
         if not len(events):
             return None
+        times = events.t.detach().numpy()
         if self.seconds is not None:
-            times = events.t.detach().numpy()
             count = int(times.searchsorted(times[0] + self.seconds, "right"))
-            return count if count < len(times) else None
+            return (count, 1.0) if count < len(times) else None
         if self.count is not None:
-            return self.count if self.count <= len(events) else None
-        return self._until_changed(events, self._limit(events.size), round(previous / 4))
-
-    def find_gap(self, times: np.ndarray) -> int | None:
-        """Which of the waits between these times is a stretch whose events were lost, if any is."""
-        if len(times) < self.config.fewest_events:
+            return (self.count, 1.0) if self.count <= len(times) else None
+        cells = _Cells(events, _CELL * self.stretch)
+        shortest = float(np.clip(_SHORTEST_SHARE * previous, *_SHORTEST_SECONDS))
+        bounds = self._least(events.size), self._limit(events.size)
+        if (changed := _until_changed(cells, times, *bounds, shortest, usual)) is None:
             return None
-        waits = np.diff(times)
-        place = int(waits.argmax())
-        longest, waits[place] = waits[place], 0
-        is_long = longest > self.config.gap_share * (times[-1] - times[0])
-        return place if is_long and 0 < self.config.gap_ratio * waits.max() < longest else None
+        times = times[:changed]
+        count = _find_gap(times) or _find_break(cells, times, shortest) or changed
+        return count, count / changed

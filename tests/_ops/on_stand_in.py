@@ -172,7 +172,7 @@ def test_motion_and_tracking_in_triton_equal_the_cpu(monkeypatch, in_float64):
     model = Reconstructor(motion=MotionEstimator(time_varying=True, adaptive=False), validate=False)
 
     def second_belief(device):
-        own, tracker = events.to(device), Tracker(model).to(device)
+        own, tracker = events.to(device), Tracker(model)
         with strict_device.watch() as estimating:
             window = model.window(own)
         belief = tracker(window).after
@@ -187,7 +187,7 @@ def test_motion_and_tracking_in_triton_equal_the_cpu(monkeypatch, in_float64):
     assert relative_error(found, expected) < 1e-3
     assert (estimating.reads, tracking.reads) == (0, 0)
     assert estimating.launches < 420
-    assert tracking.launches < 520
+    assert tracking.launches < 300
     assert in_float64 == ["sub", "copy_"] * 3  # The events' times, for motion and for each warp.
 
 

@@ -7,7 +7,6 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
-from functools import partial
 
 import pytest
 import torch
@@ -16,7 +15,6 @@ from recordings import digest, simulated_sample, write_ncaltech, write_text
 from evinv import InputError
 from evinv.runs import OutputError, Outputs, Progress, Request, Timing, run_batch
 from evinv.settings import Settings
-from evinv.video import FilterConfig
 
 pytestmark = pytest.mark.filterwarnings("ignore::evinv.EvinvWarning")
 QUICK = ["--prior", "tikhonov", "--motion", "translation", "--fps", "200"]
@@ -90,7 +88,7 @@ def free_port():
 
 def test_two_ranks_write_what_one_process_writes(tree, reference, tmp_path, monkeypatch):
     """They share out a tree's recordings, one recording's frames, and one video's segments."""
-    monkeypatch.setattr("evinv.video.filter.FilterConfig", partial(FilterConfig, segment_work=9))
+    monkeypatch.setattr("evinv.video.segments._SEGMENT_WORK", 9)
     run(tree / "cars/1.bin", tmp_path / "whole", request("video"))
     runs = [
         (free_port(), words(tree, tmp_path / "tree")),
@@ -99,8 +97,7 @@ def test_two_ranks_write_what_one_process_writes(tree, reference, tmp_path, monk
     ]
     script = (
         "import os; from evinv.cli import main\n"
-        "from evinv.video import FilterConfig, filter\n"
-        "filter.FilterConfig = lambda: FilterConfig(segment_work=9)\n"
+        "from evinv.video import segments; segments._SEGMENT_WORK = 9\n"
         f"for os.environ['MASTER_PORT'], words in {runs}: print(main(words))"
     )
     place = {**os.environ, "MASTER_ADDR": "127.0.0.1", "WORLD_SIZE": "2"}
@@ -135,7 +132,7 @@ def test_killed_run_resumes_to_the_same_result(tree, reference, tmp_path):
 
 @pytest.mark.parametrize("mode", ["independent", "video"])
 def test_resuming_keeps_what_is_written(tree, tmp_path, mode, monkeypatch):
-    monkeypatch.setattr("evinv.video.filter.FilterConfig", partial(FilterConfig, segment_work=9))
+    monkeypatch.setattr("evinv.video.segments._SEGMENT_WORK", 9)
     source, wanted = tree / "cars/1.bin", request(mode, hdr=True, certainty=True)
     run(source, tmp_path / "whole", wanted)
     with pytest.raises(KeyboardInterrupt):

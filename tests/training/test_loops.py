@@ -272,8 +272,6 @@ def test_a_run_never_mixes_with_other_files(tmp_path, capsys):
     [
         "laplacian --single-steps 1",
         "laplacian --lpips-backbone alexnet.pth",
-        "filter --single-steps 1",
-        "tone --start prior.pt",
         "tone --steps 1",
         "tone --single-steps 1",
         "tone --batch-size 1",

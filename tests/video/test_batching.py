@@ -5,8 +5,9 @@ from recordings import Sample, write_npz
 import evinv
 from evinv import InputError, RecordingReconstructor, Settings
 from evinv.simulate import Sensor, example
-from evinv.video import FilterConfig, VideoFilter, run_segments
+from evinv.video import run_segments, segments
 from evinv.video.engine import Engine
+from evinv.video.explain import Explainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::evinv.EvinvWarning")
 TIMES = [0.05, 0.12, 0.2]
@@ -64,11 +65,17 @@ def test_sizes_share_a_batch_and_do_not_feel_it(planned, alone, monkeypatch):
     assert alone[1, 0].image.shape == alone[1, 0].certainty.shape == (1, 47, 50)
 
 
-def test_a_cpu_takes_one_stream_at_a_time(planned, alone, monkeypatch):
-    streams = []
+def test_a_cpu_batches_the_windows_of_one_stream(planned, alone, monkeypatch):
+    streams, windows, explain = [], [], Explainer.forward
+
+    def counted(self, model, cuts, where):
+        windows.append(len(cuts))
+        return explain(self, model, cuts, where)
+
     spy(monkeypatch, lambda states, _: streams.append(len(states)))
+    monkeypatch.setattr(Explainer, "forward", counted)
     assert_same(outcomes(planned, None), alone)
-    assert max(streams) == 1
+    assert max(streams) == 1 < max(windows)
 
 
 def test_a_batch_that_does_not_fit_shrinks(planned, alone, monkeypatch):
@@ -91,17 +98,18 @@ def test_one_bad_recording_does_not_fail_the_others(planned, alone, monkeypatch)
     assert_same(found, {place: frame for place, frame in alone.items() if place[0] != 1})
 
 
-def test_segments_join_without_a_seam(tmp_path):
-    """On average: segments cut their steps differently, so one seam varies tenfold by chance."""
-    model, short = (RecordingReconstructor(Settings(prior="tikhonov")) for _ in range(2))
-    short.filter = VideoFilter(FilterConfig(warm_up=32, segment_work=16))
+def test_segments_join_without_a_seam(tmp_path, monkeypatch):
+    """On average: segments cut their windows differently, so one seam varies tenfold by chance."""
+    model = RecordingReconstructor(Settings(prior="tikhonov", motion="translation"))
     times = [3.0 + 0.02 * k for k in range(95)]
     at_seams, between_frames = [], []
     for seed in range(3):
         recording = record(tmp_path / f"long{seed}", "shake", (32, 48), duration=5.0, seed=seed)
         whole = torch.stack([frame.image for frame in model.frames(recording, times)])
-        _, *later = short.segments(recording, times)
-        cut = torch.stack([frame.image for frame in short.frames(recording, times)])
+        with monkeypatch.context() as patch:
+            patch.setattr(segments, "_SEGMENT_WORK", 16)
+            _, *later = model.segments(recording, times)
+            cut = torch.stack([frame.image for frame in model.frames(recording, times)])
         assert len(later) > 4
         assert later[0].first > 0
         at_seams.append((cut - whole)[[segment.frames.start for segment in later]])

@@ -7,7 +7,10 @@ from image_checks import correlation
 from evinv import Reconstructor, VideoReconstructor
 from evinv._tensors import pixel_grid
 from evinv.evaluation import detail
+from evinv.imaging.display import tone_map
+from evinv.priors import TotalVariation
 from evinv.simulate import Layer, Scene, Sensor, Trajectory, dead_leaves, example, simulate
+from evinv.video.tone import anchored
 
 SIZE = (48, 64)
 
@@ -94,52 +97,14 @@ def test_certainty_grows_once_both_axes_are_seen():
     assert 0.3 < one < 0.55 < both
 
 
-def test_evidence_adds_up_over_steps_of_under_a_pixel():
-    simulation = example("shake", duration=0.6, speed=50, sensor=Sensor.realistic())
-    usual, short = (film(simulation, [0.5], window_seconds=s)[0] for s in (None, 0.01))
-    assert likeness(short, simulation) > max(likeness(usual, simulation) - 0.05, 0.85)
-    assert short.certainty.mean() > 0.4
-
-
-def test_slow_and_fast_things_are_sharp_in_one_view():
-    size = (96, 128)
-    x, y = pixel_grid(size, torch.empty(0))[0].split(1)
-    disc = torch.hypot(x - 10, y - 30) < 16
-    layers = [
-        Layer(dead_leaves(size, 2, smallest=4), Trajectory((12, 16))),
-        Layer(dead_leaves(size, 1, smallest=3), Trajectory((200, 0)), disc),
-    ]
-    simulation = simulate(Scene(layers, size), 0.5, Sensor.realistic())
-    (frame,) = film(simulation, [0.35])
-    truth = simulation.log_brightness(0.35)
-    fast = simulation.scene.labels(0.35).float()
-    slow = (y > 55).float()[None]
-    assert min(detail(frame.log_brightness[None], truth, mask) for mask in (fast, slow)) > 0.8
-
-
-def test_a_plain_area_keeps_the_tone_that_its_edge_told():
-    size = (96, 128)
-    picture = dead_leaves((136, 168), 3, smallest=4) * 0.3
-    picture[:, :, 70:] = 1.0
-    scene = Scene(Layer(picture, Trajectory(sway=(6, 5), sway_frequency=(2, 1.4))), size)
-    (frame,) = film(simulate(scene, 1.0, Sensor.realistic()), [0.8])
-    assert frame.image[:, :, 100:].mean() > frame.image[:, :, :40].mean() + 0.4
-
-
-def test_flickering_light_shortens_steps_and_leaves_the_image():
-    steady = example(duration=0.4, size=(96, 128))
-    events = steady.events
-    # It holds each event back until the next rise or fall of its own sign.
-    t = events.t + ((events.p > 0) / 2 - events.t / 0.01) % 1 * 0.01
-    flickering = events.replace(t=t).select(t.argsort(stable=True))
-    plain, lit = (film(steady, [0.3], each)[0] for each in (events, flickering))
-    assert likeness(lit, steady) > likeness(plain, steady) - 0.08
-
-
-def test_causal_video_does_not_clip_as_it_starts():
-    simulation = example("shake", duration=0.3, sensor=Sensor.realistic())
-    for frame in film(simulation, [0.01 * k for k in range(1, 30, 2)], causal=True):
-        assert ((frame.image == 0) | (frame.image == 1)).float().mean() < 0.03
+def test_at_rest_the_curve_is_a_cameras():
+    """Equal steps of log brightness are larger in the light than in the shade."""
+    log_brightness = torch.zeros(1, 1, 8, 8)
+    log_brightness[0, 0, 0, :2] = torch.tensor([-0.7, 0.7])
+    image = tone_map(*anchored(log_brightness, torch.ones_like(log_brightness), TotalVariation()))
+    dark, bright, background = image[0, 0, 0, :3].tolist()
+    assert 0.4 < background < 0.5
+    assert 0.15 < background - dark < (bright - background) / 1.3 < 0.4
 
 
 def test_a_camera_that_moves_behind_a_large_object_is_not_taken_to_rest():

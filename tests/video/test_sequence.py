@@ -16,8 +16,9 @@ from evinv import (
     VideoReconstructor,
 )
 from evinv.simulate import example
-from evinv.video import VideoFilter
 from evinv.video.given_flow import GivenFlow
+from evinv.video.transport import way_where_followed
+from evinv.video.update import following
 
 TIMES = torch.tensor([[0.05, 0.1, 0.15, 0.2]], dtype=torch.float64)
 PLANES = ("image", "log_brightness", "flow", "certainty")
@@ -99,14 +100,10 @@ def test_given_flow_is_what_is_followed(shaken):
 def test_given_flow_is_linear_between_its_times_and_held_beyond():
     fields = torch.tensor([0.0, 10, 99, 30]).view(4, 1, 1, 1).expand(4, 2, 1, 1)
     flow = GivenFlow().extended([1.0, 2.0, 2.0, 3.0], fields)
-    for span, expected in {
-        (2.2, 2.4): 16,
-        (1, 3): 12.5,
-        (0, 2): 2.5,
-        (4, 5): 30,
-        (2, 2): 10,
-    }.items():
-        assert float(flow.over(*span).mean()) == pytest.approx(expected, abs=1e-4)
+    for span, expected in {(2.2, 2.4): (16, 20), (1, 3): (12.5, 15), (4, 5): (30, 0)}.items():
+        motion = flow.over(*span)
+        found = float(motion.flow.mean()), float(motion.acceleration.mean())
+        assert found == pytest.approx(expected, abs=0.01)
 
 
 @pytest.mark.parametrize("given", [False, True])
@@ -124,7 +121,8 @@ def test_a_saved_state_goes_on_as_one_call_would(shaken, causal, given):
     second = model(
         shaken.window(0.1, 1).events, TIMES[:, 2:], flow[:, 2:] if given else None, state
     )
-    for name in PLANES:
+    # Unless causal, the first call's images lacked later events, and the tone curve recalls them.
+    for name in PLANES[not causal :]:
         assert relative_error(getattr(second, name), getattr(whole, name)[:, 2:]) < 1e-3
 
 
@@ -139,7 +137,7 @@ def test_gradients_pass_through_a_state_until_it_is_detached(shaken):
 
 def test_checkpointing_keeps_the_gradients_and_saves_little(shaken):
     def run(checkpointing):
-        model, sizes = SequenceReconstructor(checkpointing=checkpointing).requires_grad_(), []
+        model, sizes = SequenceReconstructor(checkpointing=checkpointing), []
         weight = torch.ones_like(shaken.events.x, requires_grad=True)
 
         def count(tensor):
@@ -188,7 +186,7 @@ def test_backward_is_finite_on_real_events_beside_an_empty_sample(real, prior):
     batch = Events.stack([events, events.select(slice(0)), events.select(slice(1))])
     weight = torch.ones_like(batch.x, requires_grad=True)
     threshold = torch.nn.Parameter(torch.tensor(0.3))
-    model = SequenceReconstructor(Reconstructor(prior, threshold=threshold)).requires_grad_()
+    model = SequenceReconstructor(Reconstructor(prior, threshold=threshold))
     result = model(batch.replace(weight=weight), times)
     sum(getattr(result, name).square().mean() for name in PLANES).backward()
     for tensor in (weight, *model.parameters()):
@@ -196,9 +194,14 @@ def test_backward_is_finite_on_real_events_beside_an_empty_sample(real, prior):
     assert not weight.grad[~batch.valid].any()
 
 
+def test_an_operator_passes_no_gradient_to_a_condition():
+    trust = torch.rand(1, 1, 8, 8, requires_grad=True)
+    (way_where_followed(torch.ones(1, 2, 8, 8), following(trust)).sum() + trust.sum()).backward()
+    assert (trust.grad == 1).all()
+
+
 def test_weights_are_named_once_and_not_after_the_engine():
     names = [f"reconstructor.{name}" for name in Reconstructor("cnn").state_dict()]
-    names += [f"filter.{name}" for name in VideoFilter().state_dict()]
     assert list(SequenceReconstructor().state_dict()) == names
 
 

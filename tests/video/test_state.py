@@ -1,17 +1,14 @@
 """What a stream keeps between calls, and what it refuses to begin."""
 
 import io
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from filming import moving, photographs
-from image_checks import correlation
 
 import evinv
 from evinv import CameraFrame, Events, InputError, Reconstructor, VideoReconstructor
-from evinv.simulate import example
 from evinv.video import VideoState, stored
 
 TIMES = [0.06, 0.15, 0.22]
@@ -53,20 +50,6 @@ def test_neither_refilled_buffers_nor_saving_change_the_frames(frames, causal):
     torch.testing.assert_close(streamed(frames, causal, reloaded), expected)
 
 
-def test_a_stream_and_modules_that_evinv_0_6_saved_whole_go_on():
-    """The stream had its first 0.2 s, and two times."""
-    saved = torch.load(Path(__file__).with_name("saved_by_0.6.pt"), weights_only=False)
-    simulation = example("shake", (16, 20), duration=0.3)
-    later = simulation.window(0.2, 1).events
-    for video in (saved["video"], saved["recording"].video):
-        frames, _ = video(later, [0.25], saved["state"], final=True)
-        assert [frame.time for frame in frames] == [0.1, 0.19, 0.25]
-        expected, _ = video(simulation.events, [0.1, 0.19, 0.25], final=True)
-        assert all(
-            correlation(a.image, b.image) > 0.95 for a, b in zip(frames, expected, strict=True)
-        )
-
-
 def test_a_state_of_another_engine_is_refused_by_name(monkeypatch):
     file = io.BytesIO()
     with monkeypatch.context() as patch:
@@ -90,7 +73,7 @@ def test_a_stream_keeps_no_graph_of_the_prior():
     model = VideoReconstructor(Reconstructor("cnn"), causal=True, fast=True)
     (frame,), state = model(moving().window(0, 0.08).events, [0.06])
     assert frame.image.requires_grad
-    assert not state.last.step.state.image.level.requires_grad
+    assert not state.tone[0].requires_grad
 
 
 @pytest.mark.parametrize("size", [(1, 52), (2, 52), (40, 1), (40, 2)])

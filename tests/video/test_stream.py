@@ -5,9 +5,11 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import evinv
 from evinv import Events, InputError, Reconstructor, Settings, VideoReconstructor
+from evinv.imaging.equations import mean_gradient, outer
 from evinv.motion import Motion
 from evinv.simulate import Layer, Scene, Sensor, Trajectory, dead_leaves, example, simulate
 from evinv.video import Tracker
+from evinv.video.belief import forget
 
 SIZE = (48, 64)
 TIMES = [0.1 * k for k in range(1, 10)]
@@ -111,6 +113,14 @@ def test_event_sums_show_a_change_that_no_motion_explains():
         f.log_brightness[0, 12:18, 32:38].mean() - f.log_brightness.median() for f in frames
     )
     assert 0.1 < half < full / 1.5
+
+
+def test_forgetting_keeps_the_mean():
+    first, second, evidence = torch.randn(3, 1, 2, 4, 4, dtype=torch.float64)
+    belief = torch.cat([outer(first, first) + outer(second, second), evidence], 1)
+    faded = forget(belief, 0.5)
+    torch.testing.assert_close(mean_gradient(faded, 0), mean_gradient(belief, 0))
+    assert (faded[:, 0] < belief[:, 0]).all()
 
 
 def track(model, windows):

@@ -1,5 +1,3 @@
-from itertools import pairwise
-
 import pytest
 import torch
 from hypothesis import given
@@ -7,10 +5,7 @@ from hypothesis import strategies as st
 
 from evinv import Events
 from evinv.simulate import Sensor, example
-from evinv.video.cutting import WindowState
 from evinv.video.windows import WindowRule, usual_count
-
-STEPS = WindowRule(is_step=True)
 
 
 @pytest.fixture(scope="module")
@@ -19,7 +14,7 @@ def moving():
 
 
 def seconds(events):
-    count = WindowRule().length(events)
+    count, _ = WindowRule().length(events)
     return float(events.t[count - 1] - events.t[0])
 
 
@@ -33,32 +28,12 @@ def test_an_empty_background_does_not_lengthen_a_window(moving):
     assert seconds(moving.replace(size=(480, 640))) == seconds(moving.replace(size=(96, 128)))
 
 
-def steps_of(events):
-    windows, cuts = WindowState().extended(events), []
-    while taken := windows.cut(STEPS, (0, 0)) or windows.cut(STEPS, (0, 0), unfinished=True):
-        windows = taken
-        cuts.append(taken.last)
-    return cuts
-
-
-def test_a_step_is_shorter_than_a_window(moving):
-    assert STEPS.length(moving) < WindowRule().length(moving)
-
-
-@given(st.floats(0.1, 0.9), st.floats(0.02, 0.2))
-def test_lost_events_are_a_step_of_their_own(moving, share, gap):
-    count = int(share * len(moving))
-    cuts = steps_of(moving.replace(t=moving.t + gap * (torch.arange(len(moving)) >= count)))
-    (place,) = (index for index, cut in enumerate(cuts) if not len(cut.events))
-    assert sum(len(cut.events) for cut in cuts[:place]) == count
-    assert sum(len(cut.events) for cut in cuts) == len(moving)
-    assert cuts[place].seconds == pytest.approx(gap, abs=1e-3)
-    assert all(first.end == second.start for first, second in pairwise(cuts))
-
-
-def test_a_long_pause_is_a_rest(moving):
-    cuts = steps_of(moving.replace(t=moving.t + 60 * (moving.t > 0.2)))
-    assert all(len(cut.events) and cut.seconds < 1 for cut in cuts)
+def test_a_window_ends_at_a_gap(moving):
+    count = WindowRule().length(moving)[0] // 2
+    late = torch.arange(len(moving)) >= count
+    found, share = WindowRule().length(moving.replace(t=moving.t + 0.05 * late))
+    assert found == count
+    assert share < 1
 
 
 @given(st.floats(0, 1))
@@ -72,10 +47,32 @@ def test_noise_gives_the_longest_window(seed):
     draws = torch.rand(3, 9999, generator=torch.Generator().manual_seed(seed))
     x, y = (draws[0] * 64).long(), (draws[1] * 48).long()
     noise = Events(torch.linspace(0, 1, 9999), x, y, draws[2] > 0.3, (48, 64))
-    assert WindowRule().length(noise) == 2 * 48 * 64
+    assert WindowRule().length(noise) == (2 * 48 * 64, 1.0)
 
 
 def test_a_stretched_window_is_not_shortened_by_a_small_object(moving):
     wide = moving.replace(size=(192, 256))
-    assert WindowRule().length(wide) < usual_count(wide.size) / 2
-    assert WindowRule(stretch=2).length(wide) >= usual_count(wide.size)
+    assert WindowRule().length(wide)[0] < usual_count(wide.size) / 2
+    count, share = WindowRule(stretch=2).length(wide)
+    assert count / share >= usual_count(wide.size)
+
+
+def flickering(events, period, share):
+    """Light that flickers holds each event back until the next rise or fall of its own sign."""
+    wait = ((events.p > 0) / 2 - events.t / period) % 1 * period
+    held = torch.rand(len(events), generator=torch.Generator().manual_seed(0)) < share
+    t = events.t + wait * held
+    return events.replace(t=t).select(t.argsort(stable=True))
+
+
+def test_flicker_does_not_shorten_a_window():
+    steady = example(duration=0.2, size=(128, 160)).events
+    usual = WindowRule().length(steady)[0], seconds(steady)
+    events = flickering(steady, 0.01, 0.9).select(slice(5000, None))
+    alone, following = (WindowRule().length(events, 0.0, known) for known in ((0, 0), usual))
+    assert alone[0] / alone[1] < usual[0] / 3 < usual[0] * 0.7 < following[0] / following[1]
+
+
+def test_a_much_longer_window_before_does_not_hide_motion(moving):
+    count, share = WindowRule().length(moving, usual=(1e6, 100.0))
+    assert count / share <= 2.1 * WindowRule().length(moving)[0]

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from evinv._ops.pointwise.adjoint import adjoint
 from evinv._ops.pointwise.program import Program, trace
-from evinv._ops.registry import Operator, pull_back
-from evinv._tensors import PLAIN, as_tuple, is_transformed
+from evinv._ops.registry import Operator
+from evinv._tensors import PLAIN
 
 # From `draw(*shape)`, B, H and W, to an example of one argument.
 Kind = Callable[[Callable[..., Tensor], int, int, int], Any]
@@ -45,10 +44,11 @@ def matrices(channels: int = 5) -> Kind:
 
 
 class _Plan(NamedTuple):
-    """For one layout of arguments."""
+    """For one layout of arguments. Tensors have two strides each: of samples and of channels."""
 
     program: Program
     shapes: list[tuple[int, ...]]
+    strides: tuple[int, ...]
     has_whole_planes: bool
 
 
@@ -65,9 +65,12 @@ def _plan(function: Callable[..., Any], layout: tuple[Any, ...]) -> _Plan:
     if any(s[0] not in (1, batch) or s[2:] not in ((1, 1), size) for s, _ in tensors):
         raise RuntimeError(f"{function.__name__} cannot broadcast {[s for s, _ in tensors]}")
     program = trace(function, tuple(v and (int(v[0][1]), _is_uniform(*v)) for v in layout))
+    strides = [(steps[0] if shape[0] != 1 else 0, steps[1]) for shape, steps in tensors]
+    strides += [(len(result) * height * width, height * width) for result in program.results]
     return _Plan(
         program,
         [(batch, len(result), height, width) for result in program.results],
+        tuple(stride for pair in strides for stride in pair),
         all(_is_uniform(shape, steps) or steps[2:] == (width, 1) for shape, steps in tensors),
     )
 
@@ -84,7 +87,6 @@ class Pointwise(Operator):
             yield tuple(kind(*sizes) if callable(kind) else kind for kind in kinds)
 
         super().__init__(reference, self._outputs, examples, folder="pointwise")
-        self.rule = self._pull_back
 
     def _outputs(self, *arguments: Any) -> Any:
         layout = tuple((v.shape, v.stride()) if isinstance(v, Tensor) else None for v in arguments)
@@ -93,47 +95,19 @@ class Pointwise(Operator):
         return outputs if len(outputs) > 1 else outputs[0]
 
     def run(self, family: str, *arguments: Any) -> Any:
-        plan, dense = self._planned(arguments)
-        outputs = self._launch(family, plan.program, plan.shapes[0], dense)
-        return tuple(outputs) if len(outputs) > 1 else outputs[0]
-
-    def _planned(self, arguments: Sequence[Any]) -> tuple[_Plan, Sequence[Any]]:
-        """The plan, and the arguments in a layout that it can read."""
         layout = [(v.shape, v.stride()) if type(v) in PLAIN else None for v in arguments]
         plan = _plan(self.reference, tuple(layout))
-        if plan.has_whole_planes:
-            return plan, arguments
-        dense = torch.contiguous_format
-        return self._planned(
-            [v.clone(memory_format=dense) if type(v) in PLAIN else v for v in arguments]
-        )
-
-    def _launch(
-        self, family: str, program: Program, shape: Sequence[int], arguments: Sequence[Any]
-    ) -> list[Tensor]:
-        (batch, _, *size), first = shape, arguments[0]
-        outputs = [first.new_empty(batch, len(result), *size) for result in program.results]
+        if not plan.has_whole_planes:
+            dense = torch.contiguous_format
+            copies = (v.clone(memory_format=dense) if type(v) in PLAIN else v for v in arguments)
+            return self.run(family, *copies)
+        outputs = [arguments[0].new_empty(*shape) for shape in plan.shapes]
         tensors = [v for v in arguments if type(v) in PLAIN] + outputs
-        strides = [s for v in tensors for s in (v.stride(0) * (len(v) != 1), v.stride(1))]
-        numbers = [*map(float, program.numbers([v for v in arguments if type(v) not in PLAIN]))]
-        self._kernel(family, "run")(program, tensors, strides, numbers)
-        return outputs
-
-    def _pull_back(
-        self, wanted: Sequence[bool], upstream: Any, *arguments: Any
-    ) -> Sequence[Tensor | None]:
-        """On the CPU, first derivatives are one more kernel."""
-        given = (*arguments, *as_tuple(upstream))
-        is_plain = not (torch.is_grad_enabled() or torch._C._len_torch_dispatch_stack())
-        if not is_plain or is_transformed() or self._choose(given)[0] != "numba":
-            return pull_back(self.reference, wanted, upstream, *arguments)
-        (plan, dense), places = self._planned(arguments), [k for k, w in enumerate(wanted) if w]
-        dense = [*dense, *(each.contiguous() for each in as_tuple(upstream))]
-        found = iter(
-            self._launch("numba", adjoint(plan.program, (*places,)), plan.shapes[0], dense)
-        )
-        pairs = zip(arguments, wanted, strict=True)
-        return [next(found).sum_to_size(v.shape) if want else None for v, want in pairs]
+        numbers = [
+            *map(float, plan.program.numbers([v for v in arguments if type(v) not in PLAIN]))
+        ]
+        self._kernel(family, "run")(plan.program, tensors, plan.strides, numbers)
+        return tuple(outputs) if len(outputs) > 1 else outputs[0]
 
 
 def pointwise(*kinds: Kind | float) -> Callable[[Callable[..., Any]], Pointwise]:

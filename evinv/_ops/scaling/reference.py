@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
 from evinv._ops.registry import operator
-from evinv._tensors import constant, full_precision
 
 
 def _resized(image: Tensor, factor: int, height: int, width: int, *_: Any) -> Tensor:
@@ -46,21 +44,3 @@ def enlarge(image: Tensor, factor: int, height: int, width: int, corners: bool) 
     """
     size = [(n - 1) * factor + 1 if corners else n * factor for n in image.shape[2:]]
     return interpolate(image, size, mode="bilinear", align_corners=corners)[..., :height, :width]
-
-
-@constant
-def _enlarging(length: int, factor: int, size: int, corners: bool) -> Tensor:
-    """:func:`enlarge` along one axis, as a ``(length, size)`` matrix."""
-    rows = torch.eye(length, dtype=torch.float64, device="cpu").view(length, 1, 1, length)
-    return enlarge.reference(rows, factor, 1, size, corners).view(length, size)
-
-
-@enlarge.backward
-def _enlarge_backward(
-    wanted: Sequence[bool], upstream: Tensor, image: Tensor, factor: int, height: int, width: int,
-    corners: bool,
-) -> Sequence[Tensor | None]:  # fmt: skip
-    down = _enlarging(upstream, image.shape[2], factor, height, corners)
-    across = _enlarging(upstream, image.shape[3], factor, width, corners)
-    with full_precision(upstream):
-        return (down @ (upstream @ across.T),)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from random import Random
 
@@ -60,7 +60,6 @@ def clip(
     size: tuple[int, int] = (96, 128),
     photos: str | Path | Sequence[Tensor] | None = None,
     severity: float | None = None,
-    length: float = 1.0,
 ) -> Footage:
     """A recording of 0.75 to 3 seconds, centred on time 0.
 
@@ -70,7 +69,6 @@ def clip(
         photos: A folder of photographs, or grey ``(1, H, W)`` ones. Without, all is procedural.
         severity: Of the sensor's faults, from 0 for none to 1 for a DAVIS240's. It is drawn by
             default, and leaves the scene as it is.
-        length: A factor on the duration. Things may then leave the view.
     """
     if kind not in KINDS:
         raise InputError(f"kind must be one of {KINDS}, not {kind!r}")
@@ -83,7 +81,7 @@ def clip(
     drawn = min(max(random.uniform(-0.35, 1.35), 0), 1)
     brightness = float(scene.render(0.0).mean())
     sensor = _sensor(random, brightness, studio.speed, drawn if severity is None else severity)
-    half, run_up = length * studio.duration / 2, _RUN_UP * studio.duration
+    half, run_up = studio.duration / 2, _RUN_UP * studio.duration
     simulation = simulate(
         scene,
         2 * half + run_up,
@@ -271,32 +269,6 @@ def _shake(studio: _Studio) -> list[Layer]:
     return [studio.layer(studio.view(), studio.swaying(0.65, roll=1.5))]
 
 
-@dataclass(frozen=True)
-class _Saccades:
-    """Straight moves with sharp turns between them, each a start, a duration and a shift."""
-
-    motion: Motion
-    moves: tuple[tuple[float, float, _Point], ...]
-
-    def locate(self, x: Tensor, y: Tensor, t: Tensor, size: tuple[int, int]) -> Tensor:
-        shift = t.new_zeros(*t.shape, 2)
-        for start, duration, way in self.moves:
-            share = ((t - start) / duration).clamp(0, 1).unsqueeze(-1)
-            shift = shift + t.new_tensor(way) * share * share * (3 - 2 * share)
-        return self.motion.locate(x, y, t, size) - shift.to(x.dtype)
-
-
-def _saccades(studio: _Studio) -> list[Layer]:
-    random, start, moves = studio.random, -0.6 * studio.duration, []
-    reach, rest = log_uniform(random, 3, 12), random.choice((-0.3, 0, 0.5))
-    while start < 0.5 * studio.duration:
-        length = reach * random.uniform(0.6, 1.4)
-        duration = length / (0.6 * studio.speed)
-        moves.append((start, duration, _heading(random, length)))
-        start += duration * (1 + rest * random.random())
-    return [studio.layer(studio.backdrop(), _Saccades(studio.swaying(0.02), (*moves,)))]
-
-
 def _pan(studio: _Studio) -> list[Layer]:
     return [studio.layer(studio.view(), studio.panning(0.7))]
 
@@ -378,6 +350,5 @@ _SCENES: dict[str, Callable[[_Studio], list[Layer]]] = {
     "driving": _driving,
     "plain": _plain,
     "layers": _layers,
-    "saccades": _saccades,
 }
 KINDS = tuple(_SCENES)

@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 Drawn = TypeVar("Drawn")
 
-_FORMATS = {"draw_event_planes": 1, "draw_problems": 5, "draw_take": 1, "draw_long_take": 1}
+_FORMATS = {"draw_event_planes": 1, "draw_problems": 4}
 _SCENES_PER_FILE = 25
 _HELD_OUT = slice(None, None, 8)  # Of the user's photographs.
 _SCENES_PER_VALIDATION, _MOST_VALIDATION = 10, 75
@@ -40,7 +40,6 @@ class Recipe:
             The rest train the second. 0 stands for two thirds of all.
         photos: A folder of photographs to film besides scikit-image's.
         lpips_backbone: For the prior: torchvision's AlexNet weights, which add a perceptual loss.
-        start: Weights to go on from, at a third of the learning rate.
     """
 
     steps: int
@@ -51,17 +50,12 @@ class Recipe:
     seed: int = 0
     photos: Path | None = None
     lpips_backbone: Path | None = None
-    start: Path | None = None
 
     def __post_init__(self) -> None:
         if min(self.steps, self.scenes, self.batch_size) < 1:
             raise InputError("steps, scenes and batch_size must be at least 1")
         if any(side < 16 or side % 4 for side in self.size):
             raise InputError(f"size must be multiples of 4, from 16 up, not {self.size}")
-
-    def rate(self, usual: float) -> float:
-        """The learning rate, from that for untrained networks."""
-        return usual if self.start is None else usual / 3
 
 
 def scenes(
@@ -75,7 +69,6 @@ def scenes(
     own = [] if recipe.photos is None else read_photographs(recipe.photos)
     description = {"format": _FORMATS[draw.__name__], "samples": draw.__name__, **asdict(recipe)}
     description |= {"photos": len(own) or None, "lpips_backbone": bool(recipe.lpips_backbone)}
-    description |= {"start": recipe.start and recipe.start.name}
     group.by_leader(lambda: _claim(folder, description))
     name, word, count = "scenes", "scene", recipe.scenes
     if validation:
@@ -98,7 +91,7 @@ def scenes(
 
     group.together(simulate_share)
     for path in files:
-        yield from torch.load(path, weights_only=True, mmap=True)
+        yield from torch.load(path, weights_only=True)
 
 
 def _claim(folder: Path, description: dict[str, object]) -> None:

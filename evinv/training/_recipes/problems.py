@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import warnings
 from collections.abc import Sequence
@@ -26,11 +25,8 @@ from evinv.priors import Prior, Solution
 from evinv.priors.base import Callback
 from evinv.priors.learned import rough_start
 from evinv.solvers import ConjugateGradient, DataTerm, GradientData, LaplacianData
-from evinv.training._recipes.clips import FIRST_VALIDATION_SEED, clip
-from evinv.training._recipes.clips import KINDS as CLIPS
 from evinv.training._recipes.footage import Footage, film
 from evinv.training.samples import log_uniform, misjudged
-from evinv.video.filter import VideoFilter
 from evinv.video.reconstructor import VideoReconstructor, VideoState
 
 Problem = tuple[str, str, float, Tensor]
@@ -44,8 +40,6 @@ information, the certainty and the pull. The first five are in units of log brig
 KINDS = {"plain": 1, "fine2": 2, "fine4": 4, "laplacian": 1}
 _PULL_UNIT = 1e-3  # Half precision would lose the pull itself.
 _LARGE_SHARE = 0.1
-_CLIP_SHARE, _FRAMES_PER_CLIP = 0.4, 6
-_SMALLEST_CLIP = 64  # Pixels. Its things and motions need room.
 _FEWEST_EVENTS = 0.075  # Per pixel of the sensor.
 _SPEED = 600.0  # Pixels per second.
 # The share of the slopes that a faultless sensor reports: changes below its threshold are lost.
@@ -69,8 +63,6 @@ def draw_problems(
     size: tuple[int, int], random: Random, photographs: Sequence[Tensor] = ()
 ) -> list[Problem]:
     """A few problems from one new recording: frames of its video, and a single window."""
-    if min(size) >= _SMALLEST_CLIP and random.random() < _CLIP_SHARE:
-        return _from_clip(size, random, photographs)
     kind, bayer = random.choices(
         (("plain", None), ("plain", "RGGB"), ("fine2", None), ("fine4", None)), (76, 4, 17, 3)
     )[0]
@@ -81,20 +73,20 @@ def draw_problems(
     footage = film((size[0] // scale, size[1] // scale), random, photographs, scale)
     if len(footage.simulation.events) < _FEWEST_EVENTS * size[0] * size[1] / scale**2:
         return draw_problems(size, random, photographs)
-    # Dense flow costs most of the time in a window, and seldom wins where there is one layer.
+    # Dense flow costs most of the time here, and seldom wins where there is one layer.
     is_flat = len(footage.simulation.scene.layers) == 1 and random.random() < 0.9
-    model = Reconstructor(Recorder(), scale=scale, bayer=bayer)
-    single = model.with_motion(MotionEstimator("global" if is_flat else "auto", time_varying=True))
+    motion = MotionEstimator("global" if is_flat else "auto", time_varying=True)
+    model = Reconstructor(Recorder(), scale=scale, bayer=bayer, motion=motion)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EvinvWarning)
         measured = _video(footage, model, random)
         for _ in range((footage.shot != "rest") + (footage.shot == "shake")):
-            measured.append(_single_window(footage, single, random))
+            measured.append(_single_window(footage, model, random))
     problems = []
     for time, data in measured:
         truth = footage.truth(time, scale)
         if footage.shot == "rest":
-            truth = _what_moved(truth, footage, time, scale, 4)
+            truth = _what_moved(truth, footage, time, scale)
         row = random.randrange(model.channels)
         problems.append((kind, _with_start(kind, truth, pack(data)[row : row + 1], random)))
     if scale == 1 and random.random() < 0.08:
@@ -102,33 +94,9 @@ def draw_problems(
     return [(kind, footage.shot, footage.gamma, planes) for kind, planes in problems]
 
 
-def _from_clip(
-    size: tuple[int, int], random: Random, photographs: Sequence[Tensor]
-) -> list[Problem]:
-    """Frames of a longer video, in which things bend, overtake each other or are plain."""
-    kind, seed = random.choice(CLIPS), random.randrange(FIRST_VALIDATION_SEED)
-    footage = clip(kind, seed, size, photographs, length=0.6)
-    events, causal = footage.simulation.events, random.random() < 0.25
-    if len(events) < _FEWEST_EVENTS * size[0] * size[1]:
-        return draw_problems(size, random, photographs)
-    shares = [(k + random.uniform(0.3, 1)) / _FRAMES_PER_CLIP for k in range(_FRAMES_PER_CLIP)]
-    times = [float(events.t[round(share * (len(events) - 1))]) for share in shares]
-    terms, problems = video_terms(events, times, Reconstructor(Recorder()), causal), []
-    for time, data in zip(times, terms, strict=True):
-        truth = footage.truth(time)
-        if kind == "bending":
-            truth = _what_moved(truth, footage, time, 1, footage.duration / 4)
-        problems.append(_with_start("plain", truth, pack(data), random))
-    shot = "rest" if kind == "bending" else kind
-    return [("plain", shot, footage.gamma, planes) for planes in problems]
-
-
 def in_seconds(events: Events) -> Events:
-    """Footage's events at a real camera's pace, on which the shortest step depends."""
+    """Footage's events at a real camera's pace, on which the shortest window depends."""
     return events.replace(t=events.t / _SPEED, span=None)
-
-
-_shipped_filter = functools.cache(VideoFilter)
 
 
 def video_terms(
@@ -137,7 +105,7 @@ def video_terms(
     """The data term of each frame, from a model whose prior is a :class:`Recorder`."""
     assert isinstance(model.prior, Recorder)
     on, off = (0.0, 0.0) if causal else map(float, polarity_counts(events))
-    video = VideoReconstructor(model, causal=causal, batch_size=1, filter=_shipped_filter())
+    video = VideoReconstructor(model, causal=causal, batch_size=1)
     video(events, times, VideoState((on, off)), final=True)
     terms, model.prior.terms = model.prior.terms, []
     return terms
@@ -168,9 +136,9 @@ def _single_window(
     return time, model.data_term(events, flow, time)
 
 
-def _what_moved(truth: Tensor, footage: Footage, time: float, scale: int, reach: float) -> Tensor:
+def _what_moved(truth: Tensor, footage: Footage, time: float, scale: int) -> Tensor:
     """The truth's slopes where things moved lately, on a flat ground: all that events can tell."""
-    recent = footage.simulation.window(time - reach, time + reach)
+    recent = footage.simulation.window(time - 4, time + 4)
     events = recent.events.batched()
     fired = splat(events.x, events.y, (recent.labels >= 0)[None].float(), events.size).clamp(max=1)
     near = upsample((6 * blur(fired, 2.0) - 0.5).clamp(0, 1), scale)
@@ -255,7 +223,7 @@ def unevenly_balanced(problem: Tensor, random: Random) -> Tensor:
     """
     truth, _, anchor, evidence, rest = problem[None].float().split((1, 1, 1, 2, 5), 1)
     xx, xy, yy, certainty, _ = rest.mean((0, 2, 3)).tolist()
-    if not 0.25 < certainty < 0.5 or anchor.any():  # The video filter has met that already.
+    if not 0.25 < certainty < 0.5:
         return problem
     generator = torch.Generator().manual_seed(random.getrandbits(31))
     knots = torch.randn(1, 1, 3, 3, generator=generator)

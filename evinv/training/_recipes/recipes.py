@@ -15,7 +15,6 @@ from evinv.priors.learned import LearnedPrior
 from evinv.priors.learned_laplacian import LaplacianNetwork
 from evinv.runs.group import Group
 from evinv.solvers import ConjugateGradient, LaplacianData
-from evinv.training._recipes.filtering import train_filter
 from evinv.training._recipes.loop import Trainer
 from evinv.training._recipes.pool import Recipe, scenes
 from evinv.training._recipes.problems import draw_problems
@@ -24,7 +23,7 @@ from evinv.training._recipes.tone import draw_examples, fit_curve, squared_error
 from evinv.training.loss import reconstruction_loss
 from evinv.training.samples import draw_event_planes
 
-__all__ = ["Recipe", "train_filter", "train_laplacian", "train_prior", "train_tone"]
+__all__ = ["Recipe", "train_laplacian", "train_prior", "train_tone"]
 
 logger = logging.getLogger(__name__)
 
@@ -51,7 +50,7 @@ def train_laplacian(
     drawn = scenes(draw_event_planes, recipe, folder, group or Group())
     pool = [pair for pairs in drawn for pair in pairs]
     torch.manual_seed(recipe.seed)
-    network = LaplacianNetwork(weights=recipe.start).to(device)
+    network = LaplacianNetwork(weights=None).to(device)
 
     def loss(step: int, random: Random) -> Tensor:
         batch = torch.stack(random.choices(pool, k=recipe.batch_size)).to(device).float()
@@ -62,4 +61,4 @@ def train_laplacian(
         image = data.solve(ConjugateGradient(), shift=1e-6).value
         return error + reconstruction_loss(image, truth) / 3
 
-    Trainer(network, loss, folder, recipe.seed, recipe.rate(0.003), group).run(recipe.steps)
+    Trainer(network, loss, folder, recipe.seed, group=group).run(recipe.steps)

@@ -15,7 +15,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
-from evinv.errors import InputError
 from evinv.evaluation.metrics import LPIPS
 from evinv.operators.gradient import gradient
 from evinv.priors.denoisers import Denoiser, integrated
@@ -54,9 +53,8 @@ def train_prior(
         for validation in (False, True)
     )
     torch.manual_seed(recipe.seed)
-    prior = LearnedPrior(weights=recipe.start).to(device)
-    if not isinstance(prior.denoiser, Denoiser):
-        raise InputError(f"{recipe.start} holds the prior of evinv 0.1, which cannot be trained")
+    prior = LearnedPrior(weights=None).to(device)
+    assert isinstance(prior.denoiser, Denoiser)
     prior.denoiser.restraint, levels = _RESTRAINT, prior.denoiser.levels
     prior.log_couplings.requires_grad_(False)
     level_steps = min(recipe.single_steps or 2 * recipe.steps // 3, recipe.steps)
@@ -70,7 +68,7 @@ def train_prior(
         assert isinstance(model, LearnedPrior)
         return _validation_loss(model, held_out, recipe.batch_size, perceptual)
 
-    trainer = Trainer(prior, loss, folder, recipe.seed, recipe.rate(0.003), group, validate)
+    trainer = Trainer(prior, loss, folder, recipe.seed, group=group, validate=validate)
     trainer.run(level_steps)
     if trainer.step < recipe.steps:
         if trainer.step == level_steps:  # The checkpoint that is kept must have both networks.
