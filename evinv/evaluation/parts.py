@@ -17,8 +17,8 @@ import torch
 
 from evinv.evaluation.clips import Clip
 from evinv.evaluation.results import FrameScore, Sample
+from evinv.runs.digests import fingerprint, identify_recording
 from evinv.runs.files import atomic_file, writing
-from evinv.runs.request import fingerprint, identify_recording
 
 
 @dataclass
