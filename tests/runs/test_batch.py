@@ -13,6 +13,7 @@ import torch
 from recordings import digest, simulated_sample, write_ncaltech, write_text
 
 from evinv import InputError
+from evinv._ops.registry import Operator
 from evinv.runs import OutputError, Outputs, Progress, Request, Timing, run_batch
 from evinv.settings import Settings
 
@@ -78,6 +79,18 @@ def test_bad_file_is_reported_and_the_rest_is_done(reference):
     )
     assert len(list(output.glob("faces/1/frame_*.png"))) == record["frames"] > 16
     assert not (output / "cars/0").exists()
+
+
+def test_a_batch_of_small_files_runs_on_the_kernels(tree, tmp_path, monkeypatch):
+    calls, launch = set(), Operator.run
+
+    def noted(operator, family, *arguments):
+        calls.add((operator.folder, family))
+        return launch(operator, family, *arguments)
+
+    monkeypatch.setattr(Operator, "run", noted)
+    assert len(run(tree, tmp_path).written) == 3
+    assert calls >= {(folder, "numba") for folder in ("contrast", "sampling", "cg")}
 
 
 def free_port():
